@@ -57,17 +57,21 @@ def _show(process: dict[str, Any]) -> None:
     _section(("PEER", "UP", "ADDRESS", "SESSION AGE"), peers)
     devices = [
         (
-            *(device[key] for key in ("name", "target", "up", "replies", "failures")),
+            device["name"],
+            device["target"],
+            device["up"] and not device.get("error"),
+            device["replies"],
+            device["failures"],
             output.ago(device["last_reply_age"]),
             output.milliseconds(device["latency_median"]),
             output.milliseconds(device["latency_max"]),
-            *([device["units_down"]] if "units_down" in device else []),
+            device.get("units_down"),
         )
         for device in process.get("devices", ())
     ]
     headings = ("TO", "UP", "REPLIES", "FAILURES", "LAST GOOD REPLY", "MEDIAN", "MAX")
-    is_server = process["role"] == "server"
-    _section(("DEVICE", *headings, "UNITS DOWN") if is_server else ("ROUTE", *headings), devices)
+    first = "DEVICE" if process["role"] == "server" else "ROUTE"
+    _section((first, *headings, "UNITS DOWN"), devices)
     counts = Counter({(c["reason"], c["subject"]): c["count"] for c in process["counters"]})
     _section(("EVENT", "ABOUT", "COUNT"), [(*key, n) for key, n in counts.most_common()])
 

@@ -15,7 +15,7 @@ from modware.client.request import Request, Requester
 from modware.errors import ModwareError
 from modware.modbus.pdu import is_read
 from modware.protocol import limits, requests
-from modware.protocol.control import MasterGone
+from modware.protocol.control import DeviceState, MasterGone, Watch
 from modware.protocol.crypto import Label, PrivateKey
 from modware.protocol.requests import ANSWERED, BUSY, NOT_SENT, PRIVATE, UNKNOWN
 from modware.runtime.events import Events
@@ -42,6 +42,31 @@ class Dispatcher:
         self._signing: asyncio.Future[bytes] | None = None
         self._serial = 0
         self._signing_time = 0.0
+        self.device_errors: dict[bytes, str | None] = {}
+        """What the server says of each device that a route names. None until it has said."""
+
+    def watch(self, device: bytes) -> None:
+        if device not in self.device_errors:
+            self.device_errors[device] = None
+            if self.connection:
+                self.connection.send_control(Watch(device.decode()))
+
+    def attached(self) -> None:
+        """A session has started."""
+        assert self.connection
+        for device in self.device_errors:
+            self.connection.send_control(Watch(device.decode()))
+        self.drain()
+
+    def on_device_state(self, state: DeviceState) -> None:
+        device = state.device.encode()
+        if device in self.device_errors:
+            self.device_errors[device] = state.error
+            if state.error:
+                self._events.note(
+                    "route_down", self.server, state.error, detail=device,
+                    server=self.server, device=state.device or None,
+                )  # fmt: skip
 
     def submit(self, request: Request) -> None:
         if request.expires < self._alarm.at:
@@ -51,7 +76,7 @@ class Dispatcher:
         if not unsigned and self._has_room() and request.master not in self._held:
             self._send(request)
         elif len(self.waiting) >= limits.MAX_WAITING:
-            self._fail(request, BUSY, "client_busy", "too many requests wait for the server")
+            self._fail(request, BUSY, "client_busy", reasons.words("client_busy"))
         else:
             self.waiting.append(request)
             self._held[request.master] += 1
@@ -81,12 +106,7 @@ class Dispatcher:
             if not self._held[request.master]:
                 del self._held[request.master]
             if unsigned:
-                self._fail(
-                    request,
-                    NOT_SENT,
-                    "signing_behind",
-                    "writes come faster than they can be signed",
-                )
+                self._fail(request, NOT_SENT, "signing_behind", reasons.words("signing_behind"))
             else:
                 self._send(request)
 
@@ -158,7 +178,10 @@ class Dispatcher:
             request.done, request.outcome, request.payload = True, ANSWERED, payload
             request.requester.on_outcome(request, now)
         else:
-            self._fail(request, outcome, *reasons.explain(payload))
+            code, words = reasons.explain(payload)
+            if code in reasons.OF_WHOLE_DEVICE:
+                words = self.device_errors.get(request.device) or words
+            self._fail(request, outcome, code, words)
         if self.waiting:
             self.drain()
 
@@ -190,9 +213,7 @@ class Dispatcher:
         now = monotonic()
         for request in self._in_flight(self.connection):
             if now >= request.expires:
-                self._fail(
-                    request, UNKNOWN, "no_response", "no response within the route's timeout"
-                )
+                self._fail(request, UNKNOWN, "no_response", reasons.words("no_response"))
         if self.waiting:
             message = "no session was ready within the route's timeout"
             self.withdraw(lambda request: now >= request.expires, "no_session", message)
@@ -218,6 +239,7 @@ class Dispatcher:
 
     def detach(self, error: ModwareError) -> None:
         connection, self.connection = self.connection, None
+        self.device_errors = dict.fromkeys(self.device_errors)
         self.sign_with(None)  # a signature names its session
         for request in self._in_flight(connection):
             self._fail(request, UNKNOWN, "session_lost", f"the session ended: {error}")

@@ -1,6 +1,7 @@
 """One address where masters connect, and the routes behind it."""
 
 import asyncio
+from collections import Counter
 from time import monotonic
 from typing import Any
 
@@ -14,6 +15,8 @@ from modware.transport import sockets
 from modware.transport.address import Address
 from modware.transport.lobby import Lobby, explain
 
+_WARNING_MEMORY = 600.0
+
 
 class Door:
     def __init__(self, core: Core) -> None:
@@ -23,6 +26,7 @@ class Door:
         self._masters: set[Master] = set()
         self._lobby = Lobby(limits.MAX_NEW_MASTERS, self._evict)
         self._junk = RateLimit(limits.MASTER_JUNK)
+        self._impatience = ("", 0.0)  # the latest warning, and until when it stands
 
     async def open(self, address: Address) -> None:
         core = self._core
@@ -67,14 +71,45 @@ class Door:
         return None
 
     def welcome(self, master: Master) -> bool:
-        """At its first request. From then on nothing evicts it."""
-        if len(self._masters) - len(self._lobby) >= limits.MAX_MASTERS:
+        """At its first request. From then on strangers cannot evict it."""
+        full = len(self._masters) - len(self._lobby) >= limits.MAX_MASTERS
+        if full and not self._make_room(master):
             self.note(master, "too_many_masters", f"{limits.MAX_MASTERS} masters are connected")
             master.abort()
             return False
         self._lobby.leave(master)
         master.known = True
         return True
+
+    def _make_room(self, newcomer: Master) -> bool:
+        """Close the longest-idle connection of the address that holds the most."""
+        known = [master for master in self._masters if master.known]
+        held = Counter(master.host for master in (newcomer, *known))
+        most = max(held.values())
+        crowd = (master for master in known if held[master.host] == most)
+        idlest = min(crowd, key=lambda master: (master.waits, master.active_at))
+        if idlest.waits and held[newcomer.host] == most:
+            return False
+        message = f"closed its longest-idle connection, since {len(known)} masters are connected"
+        self.note(
+            idlest, "idle_master_closed", f"{message}; make it close those it has finished with"
+        )
+        self._masters.discard(idlest)
+        idlest.abort()
+        return True
+
+    def gave_up(self, master: Master) -> None:
+        message = (
+            f"the master at {master.host} stops waiting before its reply is due; raise its timeout "
+            f"above the route's timeout of {master.route.timeout:g} s, "
+            "or lower that and the device's timeout"
+        )
+        self._impatience = (message, monotonic() + _WARNING_MEMORY)
+        self.note(master, "master_gave_up", message)
+
+    def warnings(self) -> list[str]:
+        message, until = self._impatience
+        return [message] if monotonic() < until else []
 
     def junk(self, master: Master) -> None:
         """Such frames get no reply, so the pipeline does not slow a stream of them."""

@@ -2,16 +2,18 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Callable
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
+from modware.client.patience import Patience
 from modware.client.request import Request
 from modware.client.route import Route
 from modware.errors import ProtocolError
 from modware.modbus import mbap
 from modware.modbus import pdu as modbus
 from modware.protocol import limits
-from modware.protocol.requests import ANSWERED, NOT_SENT, UNKNOWN
+from modware.protocol.requests import ANSWERED, MALFORMED, NOT_SENT, UNKNOWN
 from modware.transport import sockets
 
 if TYPE_CHECKING:
@@ -29,11 +31,21 @@ class Master(asyncio.Protocol):
         self.present = True
         self.known = False
         """It has sent a request."""
+        self.active_at = 0.0
         self._pending: deque[tuple[Request, int, int]] = deque()  # with transaction and unit ids
         self._partial = b""
         self._backlog: deque[tuple[bytes, float]] = deque()  # unread, with the time it came
         self._blocked = self._closing = self._resuming = False
-        self._linger: asyncio.TimerHandle | None = None
+        self._timer: asyncio.TimerHandle | None = None  # for whichever one thing we wait for
+        self._overlong: mbap.Overlong | None = None
+        self._to_skip = 0
+        self._patience = Patience()
+        self._held: Request | None = None  # the last whose exception was kept back
+        self._reuses_ids = False
+
+    @property
+    def waits(self) -> bool:
+        return bool(self._pending)
 
     def connection_made(self, transport: Any) -> None:
         self._transport: asyncio.Transport = transport
@@ -49,6 +61,8 @@ class Master(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if self._closing:
             return
+        if type(data) is not bytes:  # Windows' event loop may give a bytearray
+            data = bytes(data)
         if self._backlog or self._blocked:
             self._hold(data, monotonic())
         else:
@@ -69,11 +83,20 @@ class Master(asyncio.Protocol):
         if self._partial:
             data, self._partial = self._partial + data, b""
         at, size, pending, route = 0, len(data), self._pending, self.route
+        self.active_at = now
         while at < size and not self._closing:
             if len(pending) >= _PIPELINE or self._blocked:
                 return data[at:]
+            if self._overlong:
+                at += self._skip(self._overlong, size - at, now)
+                continue
             try:
                 found = mbap.next_request(data, at)
+            except mbap.Overlong as overlong:
+                self._door.note(self, overlong.code, str(overlong))
+                self._overlong, self._to_skip = overlong, overlong.frame_size
+                self._after(limits.OVERLONG_TIMEOUT, self._never_whole)
+                continue
             except ProtocolError as error:
                 self._door.note(self, error.code, f"closing a master's connection: {error}")
                 self.hang_up()
@@ -92,6 +115,8 @@ class Master(asyncio.Protocol):
             request = Request(
                 self, self._id, route.device, route.units[unit], pdu, since, route.timeout
             )
+            if pending and not self._patience.pipelines:
+                self._overtaken(transaction, arrived)
             pending.append((request, transaction, unit))
             if self.present:
                 route.dispatcher.submit(request)
@@ -100,27 +125,81 @@ class Master(asyncio.Protocol):
                 self.on_outcome(request, now)
         return b""
 
+    def _skip(self, overlong: mbap.Overlong, available: int, now: float) -> int:
+        """Returns how many bytes it took. With the last, the request gets its exception."""
+        taken = min(self._to_skip, available)
+        self._to_skip -= taken
+        if not self._to_skip:
+            self._overlong = None
+            if self.known or self._door.welcome(self):
+                request = Request(self, self._id, b"", 0, bytes((overlong.function,)), now, 0)
+                request.done, request.outcome = True, MALFORMED
+                self._pending.append((request, overlong.transaction, overlong.unit))
+                self._reply(now)
+        return taken
+
+    def _never_whole(self) -> None:
+        if self._overlong:
+            message = "closing a master's connection: its request never ended"
+            self._door.note(self, "impossible_length", f"{message}; set the master to Modbus TCP")
+            self.hang_up()
+
+    def _overtaken(self, transaction: int, arrived: float) -> None:
+        previous, previous_transaction, _ = self._pending[-1]
+        self._reuses_ids |= transaction == previous_transaction
+        if self._patience.overtaken(arrived - previous.arrived):
+            self._door.gave_up(self)
+
     def on_outcome(self, request: Request, now: float) -> None:
-        pending, route = self._pending, self.route
-        replies, finished = b"", request
+        self._reply(now)
+        self.route.health.record(request, now)
+
+    def _reply(self, now: float) -> None:
+        pending, replies = self._pending, b""
         while pending and pending[0][0].done:
-            request, transaction, unit = pending.popleft()
+            request, transaction, unit = entry = pending.popleft()
             if request.outcome == ANSWERED:
                 replies += mbap.frame(transaction, unit, request.payload)
-            elif route.settings.on_failure == "exception" or request.outcome not in _OUTAGES:
-                exception = modbus.exception(request.pdu, request.outcome)
+            elif self._holds_back(request, now):
+                pending.appendleft(entry)
+                break
+            elif exception := self._exception(request, now):
                 replies += mbap.frame(transaction, unit, exception)
-            elif route.settings.on_failure == "close":
-                pending.clear()
-                self._closing = True
         if replies and not self._transport.is_closing():
             self._write(replies)
-        if finished.outcome == ANSWERED:
-            route.traffic.replied(finished.arrived, now)
-        else:
-            route.traffic.failures += 1
         if self._backlog or self._closing or not self.present:
             self._resume_soon()
+
+    def _holds_back(self, request: Request, now: float) -> bool:
+        seconds = min(self._patience.hold_for(now - request.arrived), request.expires - now)
+        if seconds <= 0 or request is self._held or self._pending:
+            return False
+        if request.outcome not in _OUTAGES or self.route.settings.on_failure != "exception":
+            return False
+        self._held = request
+        asyncio.get_running_loop().call_later(seconds, lambda: self._reply(monotonic()))
+        return True
+
+    def _exception(self, request: Request, now: float) -> bytes:
+        """Empty if the master is to get none."""
+        if request.outcome in _OUTAGES:
+            on_failure = self.route.settings.on_failure
+            if on_failure == "close":
+                self._pending.clear()
+                self._closing = True
+            if on_failure != "exception":
+                return b""
+            # Without ids to go by, a master that does pipeline would cross the replies that follow.
+            late = self._patience.misses(now - request.arrived, bool(self._pending))
+            if late and not self._reuses_ids:
+                self._door.gave_up(self)
+                return b""
+        return modbus.exception(request.pdu, request.outcome)
+
+    def _after(self, seconds: float, action: Callable[[], None]) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer = asyncio.get_running_loop().call_later(seconds, action)
 
     def _resume_soon(self) -> None:
         """Not at once, since we may be inside the dispatcher."""
@@ -140,9 +219,7 @@ class Master(asyncio.Protocol):
             if not self._pending:
                 self._leave()
                 self._transport.close()
-                self._linger = asyncio.get_running_loop().call_later(
-                    limits.MASTER_LINGER, self.abort
-                )
+                self._after(limits.MASTER_LINGER, self.abort)
         elif not backlog:
             self._transport.resume_reading()
 
@@ -177,7 +254,7 @@ class Master(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._closing = True
         self._backlog.clear()
-        if self._linger:
-            self._linger.cancel()
+        if self._timer:
+            self._timer.cancel()
         self._leave()
         self._door.forget(self)

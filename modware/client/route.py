@@ -3,15 +3,15 @@
 from typing import Any
 
 from modware.client.dispatcher import Dispatcher
+from modware.client.health import RouteHealth
 from modware.client.settings import RouteSettings
-from modware.runtime.events import Traffic
 
 
 class Route:
     def __init__(self, settings: RouteSettings, dispatcher: Dispatcher) -> None:
         self.dispatcher = dispatcher
         self.device = (settings.device or "").encode()
-        self.traffic = Traffic()
+        self.health = RouteHealth(dispatcher, self.device)
         self.settings = settings
         self.adopt(settings)
 
@@ -34,6 +34,5 @@ class Route:
             if settings.destination
             else str(listening),
             "target": "/".join(filter(None, (settings.server, settings.device))),
-            "up": self.dispatcher.connection is not None,
-            **self.traffic.status(),
+            **self.health.status(),
         }

@@ -78,9 +78,10 @@ class Client:
         await self.core.stop()
 
     def status(self) -> dict[str, Any]:
-        doors = self.doors.values()
+        doors, status = self.doors.values(), self.core.status()
         return {
-            **self.core.status(),
+            **status,
+            "warnings": status["warnings"] + [text for door in doors for text in door.warnings()],
             "listen": [str(door.address) for door in doors],
             "devices": [route.status(d.address) for d in doors for route in d.routes.values()],
         }

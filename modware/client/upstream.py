@@ -10,7 +10,7 @@ from modware.client.contact import Contact, Pair
 from modware.client.dispatcher import Dispatcher
 from modware.errors import LinkError, ModwareError, Refused
 from modware.protocol import limits
-from modware.protocol.control import Control, MasterGone
+from modware.protocol.control import Control, DeviceState, MasterGone
 from modware.protocol.rate import Backoff
 from modware.runtime import tasks
 from modware.runtime.events import log
@@ -93,7 +93,8 @@ class Upstream(Handler):
         self._keyed(agreed)
         log.info("session opened", server=self.server, address=connection.remote)
         connection.start(agreed.session, self)
-        self.dispatcher.drain()
+        if not connection.error:
+            self.dispatcher.attached()
         return connection
 
     async def _hold(self, connection: Connection) -> None:
@@ -169,6 +170,8 @@ class Upstream(Handler):
     def on_control(self, message: Control, body: bytes) -> None:
         if isinstance(message, MasterGone):
             self.dispatcher.device_left(message.master)
+        elif isinstance(message, DeviceState):
+            self.dispatcher.on_device_state(message)
 
     def on_closed(self, error: ModwareError) -> None:
         self._pair = None

@@ -3,7 +3,7 @@
 import binascii
 
 from modware.modbus.framer import LONGEST_FRAME, Event, Trouble
-from modware.modbus.pdu import MAX_REPLY, UNKNOWN_SIZE, reply_size
+from modware.modbus.pdu import MAX_REPLY, UNKNOWN_SIZE, may_end_early, reply_size
 from modware.modbus.serial import SerialFramer
 
 
@@ -18,6 +18,13 @@ class AsciiFramer(SerialFramer):
 
     def wire_size(self, pdu_size: int) -> int:
         return 2 * (pdu_size + 2) + 3
+
+    def near_miss(self, key: int) -> Trouble | None:
+        start = self._frame(key, self._request[:1])[:5]
+        endless = len(self._heard) == LONGEST_FRAME and b"\n" not in self._heard
+        if endless and self._heard.upper().startswith(start):
+            return Trouble.TOO_LONG
+        return super().near_miss(key)
 
     def _scan(self, quiet: bool) -> list[Event]:
         *lines, rest = self.buffer.split(b"\n")
@@ -34,8 +41,11 @@ class AsciiFramer(SerialFramer):
             return Trouble.JUNK
         unit, pdu = body[0], body[1:-1]
         if self.expected.get(unit) != pdu[0] & 0x7F:
+            if unit in self.expected:
+                self._near_misses[unit] = Trouble.WRONG_FUNCTION
             return Trouble.STRAY
-        if self.options.check_replies and reply_size(pdu) not in (UNKNOWN_SIZE, len(pdu)):
+        sound = reply_size(pdu) in (UNKNOWN_SIZE, len(pdu)) or may_end_early(pdu)
+        if self.options.check_replies and not sound:
             return Trouble.JUNK
         del self.expected[unit]
         return unit, pdu

@@ -16,12 +16,13 @@ class Trouble(Enum):
     WRONG_FUNCTION = "wrong_function"  # a stray frame under a key that is waited for
     ECHO = "line_echo"  # our own request, on a line that was not said to echo
     WRONG_LENGTH = "wrong_length"
+    TOO_LONG = "reply_too_long"
     FLOOD = "device_flood"
 
     @property
     def fatal(self) -> bool:
         """Frame boundaries are lost, so the connection must go. No event follows such a one."""
-        return self in (Trouble.WRONG_LENGTH, Trouble.FLOOD)
+        return self in (Trouble.WRONG_LENGTH, Trouble.TOO_LONG, Trouble.FLOOD)
 
 
 Event = tuple[int, bytes] | Trouble
@@ -53,6 +54,7 @@ class Framer(ABC):
         """Key to function (without the exception bit) of each request that may yet be answered."""
         self.wants_silence = False
         """The buffer holds a reply whose end only a pause can show: see `silence`."""
+        self._near_misses: dict[int, Trouble] = {}
 
     @abstractmethod
     def encode(self, unit: int, pdu: bytes) -> tuple[int, bytes]:
@@ -85,6 +87,18 @@ class Framer(ABC):
     def torn(self) -> bool:
         """Whether the buffer holds part of a frame whose rest could pass for the next reply."""
         return False
+
+    def near_miss(self, key: int) -> Trouble | None:
+        """Of a request that has timed out: what came in place of its reply, if anything did."""
+        return self._near_misses.pop(key, None)
+
+    def has_heard(self) -> bool:
+        """On a serial line: whether anything but its echo has come since the last request."""
+        return False
+
+    def spacer(self, unit: int, pdu: bytes) -> bytes:
+        """What must be sent first, lest this request and the bytes before it spell a write."""
+        return b""
 
     def clear(self) -> None:
         self.buffer = b""

@@ -4,12 +4,36 @@ from struct import Struct
 
 from modware.errors import ProtocolError
 from modware.modbus.framer import Event, Framer, Options, Trouble
-from modware.modbus.pdu import MAX_REPLY, MAX_REQUEST, NEED_MORE, UNKNOWN_SIZE, reply_size
+from modware.modbus.pdu import (
+    MAX_REPLY,
+    MAX_REQUEST,
+    NEED_MORE,
+    UNKNOWN_SIZE,
+    may_end_early,
+    reply_size,
+)
 
 HEADER = Struct("!HHHB")  # transaction id, protocol id, length (of unit and PDU), unit
 _pack = HEADER.pack
 _unpack = HEADER.unpack_from
 _unpack_prefix = Struct("!HHH").unpack_from
+
+
+_WRONG_LENGTH, _TOO_LONG = -1, -2
+
+
+class Overlong(ProtocolError):
+    """A request with a sound header, whose PDU is longer than Modbus allows."""
+
+    def __init__(self, header: bytes) -> None:
+        """`header` runs up to and including the function."""
+        self.transaction, _, length, self.unit = _unpack(header)
+        self.function, self.frame_size = header[7], 6 + length
+        super().__init__(
+            "request_too_long",
+            f"a request of {length - 1} bytes is too long; Modbus allows {MAX_REQUEST}, "
+            "so make the master's blocks smaller",
+        )
 
 
 def frame(transaction: int, unit: int, pdu: bytes) -> bytes:
@@ -25,6 +49,10 @@ def next_request(data: bytes, start: int) -> tuple[int, int, int, bytes] | None:
         return None
     transaction, protocol, length = _unpack_prefix(data, start)
     if not 2 <= length <= MAX_REQUEST + 1:
+        if length > 1 and not protocol:
+            if len(data) - start < 8:
+                return None
+            raise Overlong(data[start : start + 8])
         raise ProtocolError(
             "impossible_length",
             f"MBAP length {length} is outside 2-{MAX_REQUEST + 1}; set the master to Modbus TCP",
@@ -49,6 +77,8 @@ class MbapFramer(Framer):
         self._transaction = transaction
         key = transaction if self.unique_keys else 0
         self.expected[key] = pdu[0] & 0x7F
+        if self._near_misses:
+            self._near_misses.pop(key, None)
         return key, _pack(transaction, 0, len(pdu) + 1, unit) + pdu
 
     def feed(self, data: bytes) -> list[Event]:
@@ -88,6 +118,10 @@ class MbapFramer(Framer):
                     self.clear()
                     return [*events, Trouble.FLOOD]
                 end = None if protocol else self._end_of_stray(data, at, length)
+            elif length > MAX_REPLY + 1 and _is_too_long(data[at + 7 :], length - 1):
+                end = _TOO_LONG
+            elif length > MAX_REPLY + 1 and len(data) == at + 8:
+                end = 0  # the byte count will tell which of the two lengths is wrong
             elif self.options.repair_length:
                 end = self._end_by_content(data, at + 7, quiet)
             else:
@@ -98,20 +132,24 @@ class MbapFramer(Framer):
                 at += 1
             elif end < 0:
                 self.clear()
-                return [*events, Trouble.WRONG_LENGTH]
+                return [*events, Trouble.TOO_LONG if end == _TOO_LONG else Trouble.WRONG_LENGTH]
             elif end == 0:
                 break
             elif ours:
                 del self.expected[key]
                 events.append((key, data[at + 7 : end]))
                 at = end
+            elif key in self.expected:
+                self._near_misses[key] = Trouble.WRONG_FUNCTION
+                events.append(Trouble.WRONG_FUNCTION)
+                at = end
             else:
-                events.append(Trouble.WRONG_FUNCTION if key in self.expected else Trouble.STRAY)
+                events.append(Trouble.STRAY)
                 at = end
         self.buffer = data[at:]
         return events
 
-    # The _end methods return an offset, 0 to wait, -1 for a wrong length, or None for junk.
+    # The _end methods return an offset, 0 to wait, _WRONG_LENGTH, _TOO_LONG, or None for junk.
 
     def _end_of_stray(self, data: bytes, at: int, length: int) -> int | None:
         """Junk can look like a header, and must not swallow the real reply that follows it."""
@@ -133,32 +171,41 @@ class MbapFramer(Framer):
         if size == stated and 0 < size <= MAX_REPLY:
             return end if end <= len(data) else 0
         if not 0 < stated <= MAX_REPLY or size > stated:
-            return -1
+            return _WRONG_LENGTH
         strict = self.options.check_replies
         if size > 0 and strict:
-            return -1  # at once: the bytes that an overstated length promises never come
+            return _WRONG_LENGTH  # at once: the bytes that an overstated length promises never come
         if end > len(data):
             return 0
-        if size == NEED_MORE and (strict or stated < 3):
-            return -1
+        if size == NEED_MORE and (strict or stated < 3) and not may_end_early(data[start:end]):
+            return _WRONG_LENGTH
         # Only the header vouches for this length, so look at what comes next before trusting it.
         following = data[end:]
         if following and not self._awaited(following):
-            return -1
+            return _WRONG_LENGTH
         if quiet or len(following) >= 4:
-            return -1 if 0 < len(following) < 4 else end
+            return _WRONG_LENGTH if 0 < len(following) < 4 else end
         self.wants_silence = True
         return 0
 
     def _end_by_content(self, data: bytes, start: int, quiet: bool) -> int:
         size = reply_size(data[start : start + MAX_REPLY + 2])
-        if size == NEED_MORE:
+        if size == NEED_MORE and not may_end_early(data[start:]):
             return 0
-        if size == UNKNOWN_SIZE:
+        if size in (UNKNOWN_SIZE, NEED_MORE):
             size = len(data) - start
             if size <= MAX_REPLY and not quiet:
                 self.wants_silence = True
                 return 0
         if size > MAX_REPLY:
-            return -1
+            return _TOO_LONG
         return start + size if start + size <= len(data) else 0
+
+
+def _is_too_long(start: bytes, stated: int) -> bool:
+    """Whether a reply whose header states more than MAX_REPLY bytes really has that many."""
+    size = reply_size(start[: MAX_REPLY + 2])
+    if size == UNKNOWN_SIZE or (size == NEED_MORE and len(start) > 2):
+        return True
+    # A byte count of more than 255 wraps round, or sticks at that.
+    return size >= MAX_REPLY or (size > 0 and (stated - size) % 256 == 0)

@@ -40,9 +40,22 @@ def exception(request: bytes, code: int) -> bytes:
     return bytes((request[0] | 0x80, code))
 
 
+def is_gateway_failure(reply: bytes) -> bool:
+    """Whether a gateway says that it could not reach the unit."""
+    return reply[0] > 0x7F and len(reply) == 2 and reply[1] in (PATH_UNAVAILABLE, NO_RESPONSE)
+
+
 def acknowledgement(write: bytes) -> bytes:
     """The reply that a device gives to a successful write in BROADCASTABLE."""
     return write[:5] if write[0] in (15, 16) else write
+
+
+def request_size(start: bytes) -> int:
+    """The size that the standard gives a request that begins so, or NEED_MORE, or UNKNOWN_SIZE."""
+    at = _REQUEST_COUNT_AT.get(start[0])
+    if at is None:
+        return _REQUEST_SIZES.get(start[0], UNKNOWN_SIZE)
+    return at + 1 + start[at] if len(start) > at else NEED_MORE
 
 
 def well_sized(request: bytes) -> bool:
@@ -52,14 +65,8 @@ def well_sized(request: bytes) -> bool:
     request that no rule has seen. Whether a quantity is legal is left to the device.
     """
     function, size = request[0], len(request)
-    fixed = _REQUEST_SIZES.get(function)
-    if fixed is not None:
-        return size == fixed
-    at = _REQUEST_COUNT_AT.get(function)
-    if at is not None:
-        if size <= at or size != at + 1 + request[at]:
-            return False
-        return function != 20 or request[1] % 7 == 0
+    if (standard := request_size(request)) != UNKNOWN_SIZE:
+        return size == standard and (function != 20 or request[1] % 7 == 0)
     if function == 8:
         return size >= 3
     if function == 43:
@@ -127,6 +134,19 @@ def _device_id_size(start: bytes) -> int:
             return NEED_MORE
         size += 2 + start[size + 1]
     return size
+
+
+def may_end_early(reply: bytes) -> bool:
+    """Whether this is a page of a device's identification, which ends after a whole object.
+
+    Some devices count the objects of all pages on each, so `reply_size` may ask for more.
+    """
+    if len(reply) <= 7 or reply[:2] != _DEVICE_ID:
+        return False
+    size, objects = 7, 0
+    while size + 2 <= len(reply):
+        size, objects = size + 2 + reply[size + 1], objects + 1
+    return size == len(reply) and objects < reply[6]
 
 
 def likely_reply_size(request: bytes) -> int:

@@ -1,37 +1,70 @@
 """Modbus RTU. Frames are sized by function, since adapters and converters destroy the timing."""
 
-from modware.modbus.framer import Event, Trouble
-from modware.modbus.pdu import MAX_REPLY, UNKNOWN_SIZE, reply_size
+from modware.modbus import hidden
+from modware.modbus.crc import crc, with_crc
+from modware.modbus.framer import Event, Options, Trouble
+from modware.modbus.pdu import (
+    MAX_REPLY,
+    UNKNOWN_SIZE,
+    likely_reply_size,
+    may_end_early,
+    reply_size,
+)
 from modware.modbus.serial import SerialFramer
 
 _MAX_FRAME = MAX_REPLY + 3
-
-
-def _table_entry(value: int) -> int:
-    for _ in range(8):
-        value = value >> 1 ^ 0xA001 if value & 1 else value >> 1
-    return value
-
-
-_TABLE = [_table_entry(byte) for byte in range(256)]
-
-
-def crc(data: bytes) -> int:
-    """CRC-16/MODBUS. It is 0 over a frame that ends in its own CRC."""
-    value = 0xFFFF
-    for byte in data:
-        value = value >> 8 ^ _TABLE[(value ^ byte) & 0xFF]
-    return value
+_REMEMBERED = 2 * _MAX_FRAME
 
 
 def frame(unit: int, pdu: bytes) -> bytes:
-    body = bytes((unit,)) + pdu
-    return body + crc(body).to_bytes(2, "little")
+    return with_crc(bytes((unit,)) + pdu)
 
 
 class RtuFramer(SerialFramer):
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        self._on_bus = b""  # the latest bytes that the units have heard, from us and each other
+
     def _frame(self, unit: int, pdu: bytes) -> bytes:
         return frame(unit, pdu)
+
+    def encode(self, unit: int, pdu: bytes) -> tuple[int, bytes]:
+        key, encoded = super().encode(unit, pdu)
+        self._sent(encoded)
+        return key, encoded
+
+    def feed(self, data: bytes) -> list[Event]:
+        self._on_bus = (self._on_bus + data)[-_REMEMBERED:]
+        return super().feed(data)
+
+    def _sent(self, data: bytes) -> None:
+        if not self._echoes:  # else `feed` gets it
+            self._on_bus = (self._on_bus + data)[-_REMEMBERED:]
+
+    def spacer(self, unit: int, pdu: bytes) -> bytes:
+        if not hidden.completes_a_change(self._on_bus, unit, pdu):
+            return b""
+        # From the top, since no unit has such an address.
+        choices = (bytes((byte,)) for byte in range(0xFF, -1, -1))
+        spacer = next((b for b in choices if not hidden.ends_in_a_change(self._on_bus + b)), b"\0")
+        self._sent(spacer)
+        return spacer
+
+    def _may_be_reply(self, heard: bytes) -> bool:
+        """A read's address can spell its reply's byte count, and the data can spell the rest."""
+        size, fitting = reply_size(heard[1:]), likely_reply_size(self._request)
+        wide = not self.options.check_replies and size == 2 * fitting - 2  # 32-bit registers
+        if size <= len(self._request) or not (size == fitting or wide):
+            return False
+        return len(heard) < size + 3 or crc(heard[: size + 3]) == 0
+
+    def near_miss(self, key: int) -> Trouble | None:
+        heard = self._heard
+        if len(heard) < 5 or heard[0] != key:
+            return None
+        if heard[1] & 0x7F != self._request[0]:
+            return Trouble.WRONG_FUNCTION if crc(heard) == 0 else None
+        return Trouble.TOO_LONG if len(heard) > _MAX_FRAME else None
 
     def wire_size(self, pdu_size: int) -> int:
         return pdu_size + 3
@@ -63,8 +96,11 @@ class RtuFramer(SerialFramer):
         complete = 0 < size <= min(MAX_REPLY, len(data) - 3)
         if complete and crc(data[: size + 3]) == 0:
             return size + 3
-        if size != UNKNOWN_SIZE and self.options.check_replies:
-            return None if complete or size > MAX_REPLY else 0
+        short_page = len(data) <= _MAX_FRAME and may_end_early(data[1:-2]) and crc(data) == 0
+        if size != UNKNOWN_SIZE and self.options.check_replies and not short_page:
+            # The CRC of a short page can pass for the start of a long object.
+            hopeless = len(data) > _MAX_FRAME if data[1] == 43 else complete or size > MAX_REPLY
+            return None if hopeless else 0
         if len(data) > _MAX_FRAME:
             return None
         if not quiet:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 
-from modware.modbus.framer import Event, Framer, Options, Trouble
+from modware.modbus.framer import LONGEST_FRAME, Event, Framer, Options, Trouble
 from modware.modbus.pdu import answers
 
 
@@ -21,6 +21,13 @@ class SerialFramer(Framer):
     @abstractmethod
     def _frame(self, unit: int, pdu: bytes) -> bytes: ...
 
+    def _may_be_reply(self, heard: bytes) -> bool:
+        """Whether bytes that begin with our own frame could still turn out to be its reply."""
+        return False
+
+    def has_heard(self) -> bool:
+        return bool(self._heard)
+
     def key_of(self, unit: int) -> int:
         return unit
 
@@ -28,6 +35,7 @@ class SerialFramer(Framer):
         if self._echo:  # it never came back, so stop assuming what we were not told
             self._echoes = self.options.echo
         self.expected[unit] = pdu[0] & 0x7F
+        self._near_misses.pop(unit, None)
         self._echo, self._request, self._heard = self._frame(unit, pdu), pdu, b""
         return unit, self._echo
 
@@ -35,19 +43,23 @@ class SerialFramer(Framer):
         if self._floods(len(data)):
             self.clear()
             return [Trouble.FLOOD]
-        echo = self._echo
-        if not echo:
+        echo, heard = self._echo, self._heard + data
+        if not echo or not (self._echoes or self._is_echo(heard)):
+            self._heard = heard[:LONGEST_FRAME]
             return super().feed(data)
-        heard = self._heard + data
-        if not self._echoes:
-            if not heard.startswith(echo) or answers(self._request, self._request):
-                self._heard = heard[: len(echo)]
-                return super().feed(data)
-            self._echoes = True
+        self._echoes = True
         _, found, rest = heard.partition(echo)
         if not found:
             self._heard = heard[-len(echo) :]
             return []
         self._echo = self.buffer = b""
+        self._heard = rest[:LONGEST_FRAME]
         events = super().feed(rest)
         return events if self.options.echo else [Trouble.ECHO, *events]
+
+    def _is_echo(self, heard: bytes) -> bool:
+        return (
+            heard.startswith(self._echo)
+            and not answers(self._request, self._request)
+            and not self._may_be_reply(heard)
+        )

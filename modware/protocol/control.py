@@ -121,9 +121,22 @@ class Inspection(Control, frozen=True, tag="inspection"):
     """The unit and PDU of a small read that the rules allow this client, if there is one."""
 
 
+class Watch(Control, frozen=True, tag="watch"):
+    """Client to server: send this device's state now, and whenever it changes."""
+
+    device: Text = ""
+
+
+class DeviceState(Control, frozen=True, tag="device_state"):
+    device: Text = ""
+    """As Watch named it."""
+    error: Text = ""
+    """Why no request of this client can reach it."""
+
+
 _TYPES = {str(shape.__struct_config__.tag): shape for shape in (
     Roster, Applied, TicketRequest, TicketReply, NewKey, Join, Joined,
-    MasterGone, Inspect, Inspection
+    MasterGone, Inspect, Inspection, Watch, DeviceState
 )}  # fmt: skip
 
 

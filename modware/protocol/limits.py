@@ -18,7 +18,8 @@ CLOCK_DRIFT = 0.001  # two clocks, each slewed by NTP's maximum of 500 ppm
 # Chosen: either end may change them alone.
 
 CLOCK_SAMPLE_AGE = 5.0  # a good sample of the server's clock beats worse ones for this long
-CONNECT_TIMEOUT = 3.0
+CONNECT_TIMEOUT = 3.0  # for each IP address
+MAX_DIALLED = 8  # IP addresses of one host name
 HANDSHAKE_TIMEOUT = 5.0  # from accept to proof of identity
 SIGNING_TIMEOUT = 10.0  # for a peer's private-key operation: a TPM takes seconds
 MAX_STRANGERS = 256  # per listener: this many silent connections, and as many in mid-handshake
@@ -52,6 +53,7 @@ FIRST_REQUEST_TIMEOUT = 60.0
 MASTER_WRITE_BUFFER = 16 * 1024
 MASTER_BACKLOG = 4096  # bytes, and
 MASTER_BACKLOG_READS = 32  # reads, taken past the pipeline so as to notice a master that leaves
+OVERLONG_TIMEOUT = 5.0  # for the rest of a request that is too long, which is only skipped
 MASTER_LINGER = 2.0  # for the last replies to a master that is being closed
 DEADLINE_MARGIN = 0.05  # lets the server's "not sent" arrive before the client stops waiting
 MAX_TIMEOUT = 1000.0  # the furthest deadline, and the largest time setting
@@ -61,6 +63,9 @@ MAX_LATE_REPLIES = 256  # timed-out transaction ids that stay reserved
 DEVICE_SURPLUS = 4096  # in one read from a device, beyond what the awaited replies could fill
 MAX_REMEMBERED_READS = 1024  # different reads whose permission is cached, per session
 MAX_PRIVATE_CONNECTIONS = 64  # per device with shared = false
+PRIVATE_IDLE = 60.0  # one of those that is unused for this long makes way for a newcomer
+OUTAGE_MEMORY = 30.0  # a failing unit that nobody asks for is forgotten, later if polled slowly
+MAX_WATCHED = 4096  # devices whose state one session follows
 
 MAX_SUCCESSIONS = 100  # connections spent following the KeyServer's key; eleven rotations in each
 MAX_NEEDS = 200  # old keys that a proxy says it still uses; they fit one control message

@@ -24,7 +24,11 @@ class _Status(Collector):
         info = GaugeMetricFamily("modware_info", "This process", labels=("role", "name", "version"))
         info.add_metric((status["role"], status["name"], status["version"]), 1)
         yield info
-        yield GaugeMetricFamily("modware_healthy", "As /health says", not status["problems"])
+        yield GaugeMetricFamily("modware_healthy", "As /health says", status["healthy"])
+        yield GaugeMetricFamily("modware_ready", "As /ready says", status["ready"])
+        if "rotations_stuck" in status:
+            stuck = len(status["rotations_stuck"])
+            yield GaugeMetricFamily("modware_rotations_stuck", "Past the grace period", stuck)
         sessions = sum(peer["up"] for peer in status["peers"])
         yield GaugeMetricFamily("modware_sessions", "Sessions with proxies", sessions)
         if "keyserver" in status:
@@ -45,14 +49,19 @@ class _Status(Collector):
         replies = SummaryMetricFamily("modware_reply_seconds", "Answered requests", labels=by)
         failures = CounterMetricFamily("modware_failures", "Unanswered requests", labels=by)
         age = GaugeMetricFamily("modware_last_reply_age_seconds", "Since a reply", labels=by)
+        ready = GaugeMetricFamily("modware_device_ready", "Requests get answers", labels=by)
+        down = GaugeMetricFamily("modware_unit_down", "It keeps failing", labels=(*by, "unit"))
         for device in self._status["devices"]:
             name = (device["name"],)
             up.add_metric(name, device["up"])
+            ready.add_metric(name, device["ready"])
+            for unit in device["units_down"]:
+                down.add_metric((*name, str(unit)), 1)
             replies.add_metric(name, device["replies"], device["reply_seconds"])
             failures.add_metric(name, device["failures"])
             if device["last_reply_age"] is not None:
                 age.add_metric(name, device["last_reply_age"])
-        yield from (up, replies, failures, age)
+        yield from (up, ready, down, replies, failures, age)
 
 
 def render(status: dict[str, Any]) -> bytes:

@@ -1,6 +1,6 @@
 """A small HTTP endpoint for `modware status`, Prometheus and health checks.
 
-/metrics and /health are served where `metrics` says, if it is set. /status is served on a
+/metrics, /health and /ready are served where `metrics` says, if it is set. /status is served on a
 loopback port of its own, to whoever can read the secret in `<keys>/run/<pid>.json`.
 """
 
@@ -11,7 +11,7 @@ import json
 import os
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -24,6 +24,7 @@ from modware.protocol import limits
 from modware.protocol.rate import RateLimit
 from modware.runtime import logs
 from modware.runtime.events import Events, log
+from modware.runtime.outages import describe_units
 from modware.transport.address import Address
 from modware.transport.lobby import Lobby
 from modware.transport.sockets import bound, endpoint, listen
@@ -46,7 +47,10 @@ class Service(Protocol):
         """Also called when `start` failed half-way."""
 
     def status(self) -> dict[str, Any]:
-        """JSON. `problems` lists, in words, what makes the service unhealthy."""
+        """JSON. `problems` lists, in words, what makes the service unhealthy.
+
+        Each entry of `devices` says whether it is `ready`, which does not count against health.
+        """
 
 
 class Monitor:
@@ -60,7 +64,9 @@ class Monitor:
 
     async def start(self, keys: Path | None, metrics: Address | None) -> None:
         if metrics:
-            log.info("serving /metrics and /health", on=await self._listen(metrics, self._public))
+            log.info(
+                "serving /metrics, /health and /ready", on=await self._listen(metrics, self._public)
+            )
         if keys:
             address = await self._listen(Address("127.0.0.1", 0), self._private)
             try:
@@ -99,8 +105,13 @@ class Monitor:
         errors = [{"reason": r, "subject": s, "count": n} for (r, s), n in sorted(counts.items())]
         if logs.writer.dropped:
             errors.append({"reason": "log_dropped", "subject": "", "count": logs.writer.dropped})
+        status = self._service.status()
+        problems = list(dict.fromkeys([*status["problems"], *_outages(status)]))
         return {
-            **self._service.status(),
+            **status,
+            "healthy": not status["problems"],
+            "ready": not problems,
+            "problems": problems,
             "version": __version__,
             "pid": os.getpid(),
             "counters": errors,
@@ -113,7 +124,7 @@ class Monitor:
 
     def _public(self, path: bytes) -> _Reply:
         """Anybody may ask, and each fresh answer takes time from the requests."""
-        if path not in (b"/health", b"/metrics"):
+        if path not in (b"/health", b"/ready", b"/metrics"):
             return _NOT_FOUND
         if self._renders.allow(path, time.monotonic()) or path not in self._rendered:
             self._rendered[path] = self._render(path)
@@ -121,12 +132,27 @@ class Monitor:
 
     def _render(self, path: bytes) -> _Reply:
         if path == b"/health":
-            problems = self._service.status()["problems"]
-            body = json.dumps({"healthy": not problems, "problems": problems}).encode() + b"\n"
-            return "503 Service Unavailable" if problems else "200 OK", "application/json", body
+            return _verdict("healthy", self._service.status()["problems"])
+        if path == b"/ready":
+            return _verdict("ready", self._status()["problems"])
         from modware.runtime import metrics  # only those who ask pay for the import
 
         return "200 OK", metrics.CONTENT_TYPE, metrics.render(self._status())
+
+
+def _verdict(key: str, problems: list[str]) -> _Reply:
+    body = json.dumps({key: not problems, "problems": problems}).encode() + b"\n"
+    return "503 Service Unavailable" if problems else "200 OK", "application/json", body
+
+
+def _outages(status: dict[str, Any]) -> Iterator[str]:
+    """What keeps requests from being answered, though restarting this process would not help."""
+    for each in status.get("devices", ()):
+        if status["role"] == "client":
+            if each["error"]:
+                yield f"route {each['name']} to {each['target']}: {each['error']}"
+        elif each["units_down"] and not each["error"]:
+            yield f"device {each['name']}: {describe_units(each['units_down'])}"
 
 
 def running(keys: Path) -> list[dict[str, Any]]:

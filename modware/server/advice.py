@@ -3,6 +3,7 @@
 from typing import Any
 
 from modware.modbus.framer import Trouble
+from modware.modbus.pdu import MAX_REPLY
 from modware.server.settings import DeviceSettings
 
 _LONGEST_DEAFNESS = 5.0  # after a connect, and
@@ -15,6 +16,7 @@ _TROUBLE = {
     Trouble.ECHO: "the line echoes what we send, which can pass for a successful write; "
     "set echo = true",
     Trouble.WRONG_LENGTH: "a reply states a wrong length; repair_length = true would accept it",
+    Trouble.TOO_LONG: f"the reply is too long, at over {MAX_REPLY} bytes; ask for less at a time",
     Trouble.FLOOD: "the device sends far more than was asked for; check that url is a Modbus port",
 }
 
@@ -22,6 +24,10 @@ WRONG_REPLY = "the reply does not fit the request; check_replies = false would a
 NO_BROADCAST = (
     "unit 0 is a broadcast here, which needs a standard write and broadcast = true; "
     "to reach one unit, use its id or the route's unit_map"
+)
+HIDDEN_WRITE = (
+    "its bytes hold a write that a device could take for a request; "
+    "if this equipment takes each frame whole, set trust_framing = true"
 )
 TORN = "only part of a reply came; if the device overstates lengths, set repair_length = true"
 TURNED_AWAY = (
@@ -57,5 +63,8 @@ def on_status(device: dict[str, Any]) -> str:
     """What keeps a device from being asked, if anything does."""
     if device["up"] and not device["error"]:
         return ""
-    error: str = device["error"] or f"{device['target']} is not taking the connection"
+    return on_unreachable(device["error"] or f"{device['target']} is not taking the connection")
+
+
+def on_unreachable(error: str) -> str:
     return error if "; " in error else f"{error}; check its url, power and cable"

@@ -29,14 +29,14 @@ class Device:
         self.flags = 0 if settings.shared else PRIVATE
         self.traffic = Traffic()
         self._ports: dict[tuple[Owner, int] | None, DevicePort] = {}
+        self._used_at: dict[tuple[Owner, int], float] = {}  # of each master's own line
         self._taking = True
         self.submit: Callable[[Job], None] = self._submit_private
         if settings.shared:
             port = self._ports[None] = DevicePort(settings, events, self.traffic)
             self.submit = port.line.submit
-            port.line.hold(
-                monotonic() + min(settings.timeout, settings.drain_time, _LONGEST_LISTEN)
-            )
+            listen = min(settings.timeout, settings.drain_time, _LONGEST_LISTEN)
+            port.line.hold(monotonic() + max(listen, settings.settle_time))
             port.line.wake()
 
     def lines(self) -> Iterator[Line]:
@@ -60,14 +60,31 @@ class Device:
             if not self._taking:
                 self.traffic.failures += 1
                 return job.owner.finish(job, NOT_SENT, b"device_down")
-            if len(self._ports) >= limits.MAX_PRIVATE_CONNECTIONS:
+            if len(self._ports) >= limits.MAX_PRIVATE_CONNECTIONS and not self._close_idlest():
                 message = f"already {limits.MAX_PRIVATE_CONNECTIONS} masters with shared = false"
                 self._events.note("too_many_connections", self.name, message, device=self.name)
                 self.traffic.failures += 1
                 return job.owner.finish(job, BUSY, b"too_many_connections")
             ended = partial(self._hang_up, *master)
             self._ports[master] = DevicePort(self.settings, self._events, self.traffic, ended)
+        self._used_at[master] = monotonic()
         self._ports[master].line.submit(job)
+
+    def _close_idlest(self) -> bool:
+        """Masters that never close their connections must not keep all others out for ever."""
+        master = min(self._used_at, key=self._used_at.__getitem__)
+        line = self._ports[master].line
+        if monotonic() - self._used_at[master] < limits.PRIVATE_IDLE or line.in_flight:
+            return False
+        message = "closed the connection of the longest-idle master, to make room"
+        self._events.note("idle_master_closed", self.name, message, device=self.name)
+        self._remove(master)
+        self._hang_up(*master)
+        return True
+
+    def _remove(self, master: tuple[Owner, int]) -> None:
+        del self._used_at[master]
+        self._ports.pop(master).close()
 
     def release(self, owner: Owner, master: int | None = None) -> None:
         """A master has left, or with None a whole session: drop what it has not yet sent."""
@@ -89,7 +106,7 @@ class Device:
         if port and port.line.in_flight:
             asyncio.get_running_loop().call_later(_RETIRE_POLL, self._retire, master)
         elif port:
-            self._ports.pop(master).close()
+            self._remove(master)
 
     def stop_taking(self) -> None:
         self._taking = False
@@ -97,15 +114,20 @@ class Device:
             line.stop_taking()
 
     def close(self) -> None:
-        ports, self._ports = self._ports, {}
+        ports, self._ports, self._used_at = self._ports, {}, {}
         for key, port in ports.items():
             port.close()
             if key:
                 self._hang_up(*key)
 
+    @property
+    def error(self) -> str | None:
+        """Why it cannot be connected."""
+        return next((line.error for line in self.lines() if line.error), None)
+
     def status(self) -> dict[str, Any]:
-        lines = list(self.lines())
-        error = next((line.error for line in lines if line.error), None)
+        lines, error, now = list(self.lines()), self.error, monotonic()
+        down = sorted({unit for line in lines for unit in line.outages.causes(now)})
         return {
             "name": self.name,
             "target": str(self.settings.url),
@@ -113,7 +135,8 @@ class Device:
             or not (self.settings.shared or error),
             "error": error,
             "queued": sum(len(line.queue) for line in lines),
-            "units_down": sorted({unit for line in lines for unit in line.health.probe_at}),
+            "units_down": down,
+            "ready": not (error or down),
             **self.traffic.status(),
         }
 
@@ -142,7 +165,7 @@ def succeed(
     settled = max((line.settled_at() for line in closed), default=0.0)
     created = [create(settings) for settings in missing]
     for device in created:
-        if device.settings.drain_time:
+        if device.settings.drain_time or device.settings.settle_time:
             for line in device.lines():
                 line.hold(settled)
     return sorted(kept + created, key=lambda device: order.index(device.name))

@@ -11,15 +11,18 @@ from enum import Enum, auto
 from functools import partial
 from typing import Protocol
 
+from modware.modbus import hidden
 from modware.modbus import pdu as modbus
 from modware.modbus.framer import Event, Trouble
 from modware.protocol import limits
 from modware.protocol.rate import Backoff
-from modware.protocol.requests import ANSWERED, BUSY, NOT_SENT, UNKNOWN
+from modware.protocol.requests import ANSWERED, BUSY, NOT_SENT, REFUSED, UNKNOWN
 from modware.runtime.events import Events, Traffic
+from modware.runtime.outages import Outages
 from modware.server import advice
 from modware.server.health import UnitHealth
 from modware.server.late import LateReplies
+from modware.server.parsers import KnownFunctions, Settling
 from modware.server.queue import FairQueue, Job
 from modware.server.settings import DeviceSettings
 
@@ -68,7 +71,7 @@ class Line:
         self.state = State.DOWN
         self.error = ""
         self.queue = FairQueue()
-        self.health = UnitHealth()
+        self.health, self.outages = UnitHealth(), Outages()
         self.in_flight: dict[int, tuple[Job, float]] = {}
         """By key, with the time at which we stop waiting."""
         self._late = LateReplies(self._framer)
@@ -77,6 +80,9 @@ class Line:
         self._ready_at = self._quiet_at = self._connected_at = 0.0
         self._silent_timeouts = 0
         self._taking = True
+        self._known, self._settling = KnownFunctions(), Settling()
+        self._doubted: Job | None = None
+        """It may have left bytes in the device, so nothing may follow it on this connection."""
         self.configure(settings)
 
     def configure(self, settings: DeviceSettings) -> None:
@@ -89,6 +95,9 @@ class Line:
         self._frame_gap = settings.url.frame_gap
         self._gap = max(settings.request_gap, self._frame_gap)
         self._unit_zero_is_special = settings.broadcast or settings.url.is_bus
+        self._settle = settings.settle_time
+        self._guards_stream = not (settings.url.is_bus or settings.trust_framing)
+        self._guards_bus = settings.is_rtu and not settings.trust_framing
 
     def hold(self, until: float) -> None:
         """Send nothing before then, so that whatever comes meanwhile is dropped."""
@@ -96,7 +105,7 @@ class Line:
 
     def settled_at(self) -> float:
         """Of a closed line: when no reply that a successor could mistake is still to come."""
-        return max([self._ready_at, *self._resting.values()])
+        return max([self._ready_at, self._settling.until, *self._resting.values()])
 
     def _note(
         self, code: str, message: str, level: int = logging.WARNING, **fields: object
@@ -135,6 +144,7 @@ class Line:
             self.state is _UP
             and len(self.in_flight) < self.settings.max_in_flight
             and now >= self._ready_at
+            and self._doubted is None
         )
 
     def _pump(self, now: float) -> None:
@@ -156,11 +166,36 @@ class Line:
         return resting and not self.health.fails_fast(job.unit, now)
 
     def _unit_down(self, job: Job) -> None:
+        self.outages.failed(job.unit, "unit_down", self._clock())
         self._fail(job, NOT_SENT, "unit_down", "the unit is down; see probe_interval")
 
     def _expired(self, job: Job) -> None:
-        message = "dropped a request whose deadline had passed; see the route's timeout"
-        self._fail(job, NOT_SENT, "deadline_passed", message)
+        """A queue grows when the device is away too, and then polling less is no cure."""
+        if self.state is not _UP:
+            self._fail(job, NOT_SENT, "device_down", self.error or "the device is not connected")
+        elif self._silent_timeouts or job.unit in self.health.timeouts:
+            message = "it waited behind requests that the device did not answer; check the device"
+            self._fail(job, NOT_SENT, "behind_timeouts", message)
+        else:
+            message = "dropped a request whose deadline had passed; see the route's timeout"
+            self._fail(job, NOT_SENT, "deadline_passed", message)
+
+    def _defer(self, job: Job, until: float) -> None:
+        self.queue.put_back(job)
+        self.hold(until)
+        self._port.wake_at(min(until, job.deadline))
+
+    def _waits_for_bus(self, job: Job, now: float) -> bool:
+        if now < (settled := self._settling.due(job)):
+            self._defer(job, settled)
+            return True
+        if self._guards_bus and (spacer := self._framer.spacer(job.unit, job.pdu)):
+            message = "this request and the bytes before it spell a write, so one byte goes between"
+            self._note("frames_spaced", message, client=job.owner.name, unit=job.unit)
+            self._port.write(spacer, False)
+            self._defer(job, now + self._character + max(self._settle, self.settings.silence_time))
+            return True
+        return False
 
     def _send(self, job: Job, now: float) -> None:
         """The last checks, and the only place where a request is written."""
@@ -175,10 +210,15 @@ class Line:
         if framer.buffer and not self.in_flight:
             if framer.torn():
                 self._note("torn_reply", "reconnecting: part of a late reply has come")
-                self.queue.put_back(job)
-                self._port.wake_at(job.deadline)
+                self._defer(job, now)
                 return self._reconnect(now)
             framer.clear()
+        if (self._settle or self._guards_bus) and self._waits_for_bus(job, now):
+            return
+        if not 0 < pdu[0] <= 6 and self._guards_stream and self._known.doubts(job):
+            if job.hides_write:
+                return self._fail(job, REFUSED, "hidden_write", advice.HIDDEN_WRITE)
+            self._doubted = job
         key, frame = framer.encode(unit, pdu)
         wait = self.settings.timeout
         if broadcast:
@@ -204,6 +244,8 @@ class Line:
         if self._framer.wants_silence:
             self._quiet_at = now + self.settings.silence_time
             self._port.wake_at(self._quiet_at)
+        if self._doubted:
+            self._end_doubt(now)
         if self.queue.clients:
             self._pump(now)
 
@@ -219,19 +261,38 @@ class Line:
             waiting = self.in_flight.pop(key, None)
             if waiting is None:
                 self._late.forget(key)
+                self._settling.unsettle(now + self._settle)
                 self._note("late_reply", "dropped a reply that came too late; see timeout")
                 continue
             job = waiting[0]
-            if self.health.timeouts and self.health.answered(job.unit):
-                self._note("unit_back", "the unit answers again", logging.INFO, unit=job.unit)
+            if self._settle:
+                self._settling.answered(job, reply, now, self._settle)
+            if self.outages.streaks or reply[0] > 0x7F:
+                self._heard_from(job.unit, reply, now)
             if self.settings.check_replies and not modbus.answers(job.pdu, reply):
                 self._abandon(key, *waiting)  # the right one may follow
                 self._fail(job, UNKNOWN, "wrong_reply", advice.WRONG_REPLY)
                 if self._reconnect_ends_doubt():
                     return self._reconnect(now)
             else:
+                if job is self._doubted and self._known.learn(job, reply):
+                    self._doubted = None
                 job.owner.finish(job, ANSWERED, reply)
                 self._traffic.replied(job.sent_at, now)
+
+    def _heard_from(self, unit: int, reply: bytes, now: float) -> None:
+        if self.health.answered(unit):
+            self._note("unit_back", "the unit answers again", logging.INFO, unit=unit)
+        if modbus.is_gateway_failure(reply):
+            self.outages.failed(unit, "gateway_failure", now)
+        else:
+            self.outages.answered(unit)
+
+    def _end_doubt(self, now: float) -> None:
+        if self._doubted and not self.in_flight:
+            message = "reconnecting: the device may not have read a request to its end"
+            self._note("unread_request", message, logging.INFO, function=self._doubted.pdu[0])
+            self._reconnect(now)
 
     def _trouble(self, trouble: Trouble, now: float) -> None:
         waiting = bool(self.in_flight) and _BROADCAST not in self.in_flight
@@ -244,9 +305,16 @@ class Line:
     def _abandon(self, key: int, job: Job, until: float) -> None:
         """However early we give up, the reply has its full timeout and then the drain to come."""
         drain = self.settings.drain_time
+        self._settling.unsettle(self._sent_by(job) + self._settle)
         self._late.watch(key, job.pdu, until + drain if drain else job.sent_at)
         if key in self._resting:
             self._port.wake_at(self._resting[key])
+
+    def _sent_by(self, job: Job) -> float:
+        """When its last byte left. Behind a gateway we cannot know, so that counts as now."""
+        if not self.settings.url.is_bus or self._framer.has_heard():
+            return self._clock()
+        return job.sent_at + self._framer.wire_size(len(job.pdu)) * self._character
 
     def _reconnect_ends_doubt(self) -> bool:
         """Without ids, a reply that is held up in TCP could come at any time."""
@@ -261,6 +329,7 @@ class Line:
         for key in [key for key, (_, until) in self.in_flight.items() if now >= until]:
             if key in self.in_flight:
                 self._timed_out(key, now)
+        self._end_doubt(now)
         self._late.expire(now)
         for job in self.queue.take(lambda job: now >= job.deadline):
             self._expired(job)
@@ -277,14 +346,20 @@ class Line:
         job, until = self.in_flight.pop(key)
         self.hold(now + self._gap)
         if key == _BROADCAST:
+            if hidden.confuses_bystanders(job.pdu):
+                self._settling.unsettle(self._sent_by(job) + self._settle)
             return job.owner.finish(job, ANSWERED, modbus.acknowledgement(job.pdu))
         self._abandon(key, job, until)
         torn, last_reply = self._framer.torn(), self._traffic.last_reply or -math.inf
         message = advice.on_timeout(
             self.settings, job.sent_at - self._connected_at, job.sent_at - last_reply
         )
-        self._fail(job, UNKNOWN, "device_timeout", advice.TORN if torn else message)
-        if self.health.timed_out(job.unit, now + self.settings.probe_interval):
+        code, message = "device_timeout", advice.TORN if torn else message
+        if near_miss := self._framer.near_miss(key):
+            code, message = near_miss.value, advice.on_trouble(near_miss, self.settings, True)
+        self._fail(job, UNKNOWN, code, message)
+        self.outages.failed(job.unit, code, now)
+        if not near_miss and self.health.timed_out(job.unit, now + self.settings.probe_interval):
             self._note("unit_down", "the unit is down: its requests now fail fast", unit=job.unit)
         self._silent_timeouts += 1
         if self._silent_timeouts >= limits.TIMEOUTS_IN_A_ROW and self.settings.url.address:
@@ -361,10 +436,12 @@ class Line:
         self._port.drop()
         self._framer.clear()
         self._silent_timeouts = 0
+        self._known, self._doubted = KnownFunctions(), None
         unanswered, self.in_flight = self.in_flight, {}
         for key, (job, until) in unanswered.items():
             if key == _BROADCAST:  # the units still need their turnaround
                 self.hold(until)
+                self._settling.unsettle(until + self._settle)
             else:
                 self._abandon(key, job, until)
             self.hold(now + self._gap)

@@ -4,9 +4,18 @@ from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 from modware.errors import ModwareError, ProtocolError
+from modware.modbus import hidden
 from modware.modbus import pdu as modbus
 from modware.protocol import limits, requests, rules
-from modware.protocol.control import Control, Inspect, Inspection, MasterGone, RosterClient
+from modware.protocol.control import (
+    Control,
+    DeviceState,
+    Inspect,
+    Inspection,
+    MasterGone,
+    RosterClient,
+    Watch,
+)
 from modware.protocol.crypto import Label, PublicKey
 from modware.protocol.requests import ANSWERED, MALFORMED, NOT_SENT, REFUSED, UNKNOWN
 from modware.runtime.events import log
@@ -23,6 +32,7 @@ if TYPE_CHECKING:
 _REFUSALS = {
     "no_rule": "no rule allows this request; see `keyserver show` and `keyserver allow`",
     "unsigned_write": "the rule requires a signature; set sign_writes = true on the client",
+    "hidden_write": advice.HIDDEN_WRITE,
 }
 
 
@@ -44,6 +54,8 @@ class Peer(Handler):
         """Masters whose own device connection has ended: a new one would lack their login."""
         self._allowed_reads: dict[tuple[bytes, int, bytes], Device] = {}
         """Masters poll the same few reads for ever. Emptied when rules or devices change."""
+        self._watched: dict[str, str | None] = {}
+        """The devices that the client follows, each with the error that it was last told."""
         self._audit_session("opened")
 
     def on_record(self, reference: Any, plaintext: bytes, now: float) -> None:
@@ -63,6 +75,9 @@ class Peer(Handler):
         if device is None:
             message = self._no_such_device(asked.decode(errors="replace"))
             return self._refuse(job, NOT_SENT, "unknown_device", message)
+        if pdu[0] & 0x80:
+            message = "functions of 128 and above are replies; set the master to Modbus TCP"
+            return self._refuse(job, REFUSED, "not_a_request", message)
         if not modbus.well_sized(pdu):
             message = f"a body of {len(pdu)} bytes is wrong for its function"
             return self._refuse(job, MALFORMED, "wrong_size", message)
@@ -71,7 +86,7 @@ class Peer(Handler):
             if not server.settings.dry_run:
                 return self._refuse(job, REFUSED, reason, _REFUSALS[reason])
             self._note(job, "would_refuse", f"dry run, would refuse: {_REFUSALS[reason]}")
-        elif is_read:
+        elif is_read and not job.hides_write:
             if len(self._allowed_reads) >= limits.MAX_REMEMBERED_READS:
                 self._allowed_reads.clear()
             self._allowed_reads[asked, job.unit, pdu] = device
@@ -83,9 +98,32 @@ class Peer(Handler):
         device.submit(job)
 
     def _refusal(self, job: Job) -> str | None:
+        """Also sets `hides_write`, since only the line knows whether that is a danger."""
         device: Device = job.device
-        unit = device.unit_for_rules(job.unit)
-        return rules.refusal(self._entry.rules, device.name, unit, job.pdu, job.proof is not None)
+        pdu, settings = job.pdu, device.settings
+        reason = self._rule_refusal(job, device.unit_for_rules(job.unit), pdu)
+        job.hides_write = False
+        if reason or 0 < pdu[0] <= 6 or settings.trust_framing:  # those are too short to hide one
+            return reason
+        # A TCP device may be a gateway, which sends the request on as RTU.
+        over_tcp = not settings.url.is_bus and hidden.may_be_missized(pdu)
+        if over_tcp or settings.is_rtu:
+            for unit, write in hidden.in_rtu(job.unit, pdu):
+                if self._may_not_hide(job, unit or None, write):
+                    return "hidden_write"
+        if over_tcp and not self._server.settings.dry_run:
+            job.hides_write = any(
+                self._may_not_hide(job, device.unit_for_rules(unit), write)
+                for unit, write in hidden.in_mbap(pdu)
+            )
+        return None
+
+    def _rule_refusal(self, job: Job, unit: int | None, pdu: bytes) -> str | None:
+        return rules.refusal(self._entry.rules, job.device.name, unit, pdu, job.proof is not None)
+
+    def _may_not_hide(self, job: Job, unit: int | None, write: bytes) -> bool:
+        """Data may spell a write that the client could send anyway, if the audit log gets it."""
+        return modbus.is_read(job.pdu) or bool(self._rule_refusal(job, unit, write))
 
     def _check_signature(self, job: Job, asked: bytes, proof: bytes) -> entries.Proof:
         serial, signature = int.from_bytes(proof[:8]), proof[8:]
@@ -124,6 +162,7 @@ class Peer(Handler):
                 connection.send_soon(record)
             else:
                 connection.send(record)
+        refusal = refusal or outcome == REFUSED
         if refusal or (job.pdu[0] not in modbus.READS and not modbus.is_read(job.pdu)):
             self._audit_request("refusal" if refusal else "write", job, outcome, payload)
 
@@ -146,6 +185,30 @@ class Peer(Handler):
                 device.release(self, message.master)
         elif isinstance(message, Inspect):
             self.connection.send_control(self._inspect(message))
+        elif isinstance(message, Watch) and len(self._watched) < limits.MAX_WATCHED:
+            self._watched[message.device] = None
+            self._tell_state(message.device)
+
+    def on_tick(self, now: float) -> None:
+        for asked in self._watched:
+            self._tell_state(asked)
+
+    def _tell_state(self, asked: str) -> None:
+        device = self._server.devices.get(asked.encode())
+        if device is None:
+            error = self._no_such_device(asked)
+        else:
+            error = self._left_out(device) or device.error or ""
+            error = error and advice.on_unreachable(error)[:500]
+        if error != self._watched[asked] and not self.connection.congested:
+            self._watched[asked] = error
+            self.connection.send_control(DeviceState(asked, error))
+
+    def _left_out(self, device: Device) -> str:
+        named = (not rule.devices or device.name in rule.devices for rule in self._entry.rules)
+        if self._server.settings.dry_run or any(named):
+            return ""
+        return "every rule of this client names some other device; see `keyserver show`"
 
     def _inspect(self, question: Inspect) -> Inspection:
         device = self._server.devices.get(question.device.encode())
@@ -153,9 +216,7 @@ class Peer(Handler):
             return Inspection(error=self._no_such_device(question.device))
         read = rules.allowed_read(self._entry.rules, device.name, question.unit)
         status, probe = device.status(), bytes(read[:1]) + read[1] if read else b""
-        error = advice.on_status(status)
-        if all(rule.devices and device.name not in rule.devices for rule in self._entry.rules):
-            error = "every rule of this client names some other device; see `keyserver show`"
+        error = self._left_out(device) or advice.on_status(status)
         return Inspection(device.name, error[:500], status["last_reply_age"], probe)
 
     def _no_such_device(self, asked: str) -> str:

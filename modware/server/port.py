@@ -5,46 +5,14 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
-from modware.errors import LinkError, ModwareError, SetupError, os_reason
+from modware.errors import ModwareError
 from modware.runtime.events import Events, Traffic
 from modware.runtime.tasks import Alarm
 from modware.server.advice import TURNED_AWAY
 from modware.server.line import Line
+from modware.server.serial_port import open_serial
 from modware.server.settings import DeviceSettings
-from modware.server.url import DeviceUrl
 from modware.transport import sockets
-
-
-def require_serial_support() -> None:
-    try:
-        import serialx  # noqa: F401
-    except ImportError:
-        raise SetupError(
-            "missing_extra",
-            "serial support is not installed; install Modware with the extra [serial]",
-        ) from None
-
-
-async def _open_serial(wire: "_Wire", url: DeviceUrl) -> None:
-    import serialx
-
-    try:
-        await serialx.create_serial_connection(
-            asyncio.get_running_loop(),
-            lambda: wire,
-            url.path,
-            url.baud,
-            serialx.Parity[url.parity.upper()],
-            serialx.StopBits(url.stop_bits),
-            byte_size=url.data_bits,
-        )
-    except Exception as error:  # termios and each platform's back end raise their own kinds
-        reason = os_reason(error) if isinstance(error, OSError) else str(error)
-        raise LinkError(
-            "unreachable",
-            f"cannot open {url.path}: {reason}; check that it is plugged in, that nothing else "
-            "holds it, and that this user is in the group dialout",
-        ) from None
 
 
 class _Wire(asyncio.Protocol):
@@ -60,7 +28,7 @@ class _Wire(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         if self.line:
-            self.line.received(data)
+            self.line.received(bytes(data))  # Windows' event loop may give a bytearray
 
     def eof_received(self) -> None:
         if self.line:
@@ -115,7 +83,7 @@ class DevicePort:
             if settings.url.address:
                 await sockets.dial(lambda: wire, settings.url.address)
             else:
-                await _open_serial(wire, settings.url)
+                await open_serial(wire, settings.url)
         except ModwareError as error:
             self._opening = self._wire = None
             return self.line.connect_failed(str(error))

@@ -15,6 +15,7 @@ class Owner(Protocol):
 class Job:
     __slots__ = (
         "owner", "number", "master", "unit", "pdu", "deadline", "device", "proof", "sent_at",
+        "hides_write",
     )  # fmt: skip
 
     def __init__(
@@ -25,6 +26,8 @@ class Job:
         self.device: Any = None
         self.proof: Any = None
         self.sent_at = 0.0
+        self.hides_write = False
+        """A TCP device that lacks its function would find a forbidden write in its body."""
 
 
 class FairQueue:
@@ -50,7 +53,10 @@ class FairQueue:
         return True
 
     def put_back(self, job: Job) -> None:
-        self.clients.setdefault(job.owner.name, deque()).appendleft(job)
+        """As the very next, so that its client keeps the turn."""
+        jobs = self.clients.pop(job.owner.name, deque())
+        jobs.appendleft(job)
+        self.clients = {job.owner.name: jobs, **self.clients}
 
     def pop(self, blocked: Callable[[Job], bool] | None = None) -> Job | None:
         """A blocked job holds up the later jobs of its own master, and no others."""

@@ -23,7 +23,7 @@ from modware.runtime.settings import require_same
 from modware.server.audit.writer import AuditLog
 from modware.server.device import Device, succeed
 from modware.server.peer import Peer
-from modware.server.port import require_serial_support
+from modware.server.serial_port import require_serial_support
 from modware.server.settings import ServerSettings
 from modware.server.verify import HostVerification, require_roster
 from modware.transport import handshakes

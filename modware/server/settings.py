@@ -16,6 +16,7 @@ from modware.server.url import DeviceUrl
 from modware.transport.address import DEFAULT_PORT, Address
 
 DEFAULT_DEVICE = "default"  # the name of the device that --device gives
+_SETTLE = 0.7  # libmodbus waits 0.5 s for the rest of a frame, and may be slow to begin waiting
 _FRAMERS: dict[str, type[MbapFramer | RtuFramer | AsciiFramer]] = {
     "tcp": MbapFramer,
     "rtu+tcp": RtuFramer,
@@ -42,6 +43,8 @@ class DeviceSettings(Table, frozen=True):
     silence: Seconds | None = None
     drain: Seconds | None = None
     probe_interval: Seconds = 5.0
+    settle: Seconds | None = None
+    trust_framing: bool = False
 
     def __post_init__(self) -> None:
         bus = self.url.is_bus
@@ -51,6 +54,7 @@ class DeviceSettings(Table, frozen=True):
             "repair_length": self.repair_length,
             "request_gap": self.request_gap > 0,
             "broadcast": self.broadcast,
+            "settle": bool(self.settle),
         }
         for what, applies in one_at_a_time.items():
             if applies and self.max_in_flight > 1:
@@ -83,6 +87,16 @@ class DeviceSettings(Table, frozen=True):
         if self.drain is not None:
             return self.drain
         return self.timeout if self.url.is_bus else 0.0
+
+    @property
+    def is_rtu(self) -> bool:
+        return _FRAMERS[self.url.scheme] is RtuFramer
+
+    @property
+    def settle_time(self) -> float:
+        if self.settle is not None:
+            return self.settle
+        return _SETTLE if self.is_rtu and not self.trust_framing else 0.0
 
 
 class AuditSettings(Table, frozen=True):

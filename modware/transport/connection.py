@@ -218,6 +218,8 @@ class Connection(asyncio.Protocol):
             self.data_received(early)
 
     def data_received(self, data: bytes) -> None:
+        if type(data) is not bytes:  # Windows' event loop may give a bytearray
+            data = bytes(data)
         if not self.established:
             self._received_early(data)
             return

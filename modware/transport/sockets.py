@@ -8,12 +8,12 @@ import socket
 import struct
 import sys
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import psutil
 
 from modware.errors import LinkError, SetupError, os_reason
-from modware.protocol.limits import CONNECT_TIMEOUT, SOCKET_BUFFER
+from modware.protocol.limits import CONNECT_TIMEOUT, MAX_DIALLED, MAX_RATE_KEYS, SOCKET_BUFFER
 from modware.transport.address import Address, ip_of
 
 P = TypeVar("P", bound=asyncio.Protocol)
@@ -23,6 +23,7 @@ _LISTEN_FIXES = {
     errno.EADDRINUSE: "stop the program that holds the port, or choose another with --listen",
     errno.EACCES: "choose a port above 1023, or grant CAP_NET_BIND_SERVICE",
 }
+_reached: dict[Address, str] = {}
 
 
 async def listen(factory: Callable[[], asyncio.Protocol], address: Address) -> asyncio.Server:
@@ -48,12 +49,46 @@ def bound(server: asyncio.Server) -> Address:
 
 
 async def dial(factory: Callable[[], P], address: Address) -> P:
-    loop = asyncio.get_running_loop()
+    """Each IP address of a name gets its own time. They are tried one after another, since a
+    device may take only one connection.
+    """
+    loop, failures = asyncio.get_running_loop(), []
+    for ip in await _resolve(address):
+        try:
+            async with asyncio.timeout(CONNECT_TIMEOUT):
+                protocol = (await loop.create_connection(factory, ip, address.port))[1]
+        except OSError as error:
+            failures.append((ip, os_reason(error)))
+        else:
+            _reached.pop(address, None)
+            _reached[address] = ip
+            if len(_reached) > MAX_RATE_KEYS:
+                del _reached[next(iter(_reached))]
+            return protocol
+    reasons = [why if len(failures) == 1 else f"{why} at {ip}" for ip, why in failures]
+    raise _unreachable(address, ", ".join(reasons))
+
+
+async def _resolve(address: Address) -> list[str]:
+    """The one that answered last time comes first."""
+    if ip_of(address.host):
+        return [address.host]
     try:
         async with asyncio.timeout(CONNECT_TIMEOUT):
-            return (await loop.create_connection(factory, address.host, address.port))[1]
+            found = await asyncio.get_running_loop().getaddrinfo(
+                address.host, address.port, type=socket.SOCK_STREAM
+            )
     except OSError as error:
-        raise LinkError("unreachable", f"cannot connect to {address}: {os_reason(error)}") from None
+        raise _unreachable(address, os_reason(error)) from None
+    places: list[Any] = [each[4] for each in found]
+    # A link-local IPv6 address means nothing without its interface.
+    ips = [p[0] if not any(p[3:]) or "%" in p[0] else f"{p[0]}%{p[3]}" for p in places]
+    ordered = sorted(dict.fromkeys(ips), key=lambda ip: ip != _reached.get(address))
+    return ordered[:MAX_DIALLED]
+
+
+def _unreachable(address: Address, why: str) -> LinkError:
+    return LinkError("unreachable", f"cannot connect to {address}: {why}")
 
 
 def endpoint(transport: asyncio.BaseTransport, which: str) -> Address:

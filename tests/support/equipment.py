@@ -15,14 +15,14 @@ HASTY = {"timeout": 0.15}
 def start(local, url, route=None, access="write", **settings):
     """Returns a master. Nothing times out unless `settings` or `route` say so.
 
-    With no drain, a bus is ready at once.
+    With no drain and no settle, a bus is ready at once.
     """
-    table = {"url": url, "drain": 0, **PATIENT, **settings}
+    table = {"url": url, "drain": 0, "settle": 0, **PATIENT, **settings}
     return local.start_all(table, {**PATIENT, **(route or {})}, access=access)
 
 
 def reconfigure(local, url, **settings):
-    path = local.server_config({"url": url, "drain": 0, **PATIENT, **settings})
+    path = local.server_config({"url": url, "drain": 0, "settle": 0, **PATIENT, **settings})
     local.run(local.server.reload(config.build(ServerSettings, config.read(path), path)))
 
 

@@ -16,8 +16,9 @@ from modware.protocol.requests import ANSWERED
 from modware.runtime import monitor
 from modware.runtime.events import Events, Traffic
 from modware.server import advice
-from modware.server.port import DevicePort, require_serial_support
+from modware.server.port import DevicePort
 from modware.server.queue import Job
+from modware.server.serial_port import require_serial_support
 from modware.server.settings import DeviceSettings, ServerSettings
 from modware.transport import sockets
 

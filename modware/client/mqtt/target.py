@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 from modware.client.core import Core
+from modware.client.health import RouteHealth
 from modware.client.mqtt import rules, text
 from modware.client.mqtt.repeats import LastWrite, Write
 from modware.client.mqtt.settings import MqttSettings, TargetSettings
 from modware.client.request import Request
 from modware.modbus import pdu as modbus
 from modware.protocol.requests import ANSWERED, UNKNOWN
-from modware.runtime.events import Traffic
 
 MAX_PENDING = 256  # per device, so that a dead one holds up no other
 
@@ -25,9 +25,9 @@ class Device:
         self.label = f"{server}/{name}" if name else server
         self.present = True
         self.pending: dict[Request, tuple[int, Write | None]] = {}  # with its cookie
-        self.traffic = Traffic()
         self._events, self._respond = core.events, respond
         self._master, self._name = core.master_id(), (name or "").encode()
+        self.health = RouteHealth(self.dispatcher, self._name)
         self._last_write = LastWrite()
 
     def submit(self, command: text.Command, sent: float, may_be_copy: bool) -> None:
@@ -54,10 +54,7 @@ class Device:
 
     def on_outcome(self, request: Request, now: float) -> None:
         cookie, write = self.pending.pop(request)
-        if request.outcome == ANSWERED:
-            self.traffic.replied(request.arrived, now)
-        else:
-            self.traffic.failures += 1
+        self.health.record(request, now)
         result = text.result(request.pdu, request.outcome, request.payload)
         if write:
             write.result = result
@@ -85,10 +82,4 @@ class Target:
         return rules.allows(self.rules, command.unit, command.pdu, self._count_from)
 
     def status(self) -> dict[str, Any]:
-        device = self.device
-        return {
-            "name": self.name,
-            "target": device.label,
-            "up": device.dispatcher.connection is not None,
-            **device.traffic.status(),
-        }
+        return {"name": self.name, "target": self.device.label, **self.device.health.status()}
