@@ -1,5 +1,6 @@
 """The KeyServer's own key: finding it, rotating it, and changing its passphrase."""
 
+import contextlib
 import itertools
 import os
 
@@ -13,6 +14,7 @@ from keyserver.home import Home
 from modware.errors import SetupError
 from modware.identity import files, keyfile
 from modware.protocol.crypto import SIGNATURE_SIZE, Label, PrivateKey, SoftwareKey, sha256
+from modware.protocol.succession import Step
 
 _NONCE = bytes(12)  # each wrapping key is used once
 
@@ -54,13 +56,43 @@ def current_key(home: Home, fleet: Fleet) -> PrivateKey:
         raise SetupError(
             "no_keys",
             f"{home.path} lacks the KeyServer's present key; "
-            "replace its private-*.pem with another replica's, or use `keyserver restore`",
+            "replace its private-*.pem with another replica's, or use `keyserver restore`; "
+            "after a restore, put the set-aside key back and run: keyserver rotate keyserver",
         )
     superseded = {sha256(step.public_key) for step in fleet.chain} - {fleet.fingerprint}
     key = ring.keys[fleet.fingerprint]
+    if superseded & ring.keys.keys():
+        _save_succession(home, fleet)
     # Replicas may share one token, and those that are off still need the old key in it.
     ring.discard_before(fleet.fingerprint, superseded, in_token=not home.store.is_shared)
     return key
+
+
+class _Succession(files.Stored, frozen=True):
+    steps: tuple[Step, ...]
+
+
+def _save_succession(home: Home, fleet: Fleet) -> None:
+    """Before an old key goes, since only it could sign for its successor again."""
+    saved = _Succession(files.FORMAT, tuple(fleet.chain))
+    files.replace(home.path / "succession.json", files.dump(saved))
+
+
+def _forgotten_steps(home: Home, fleet: Fleet) -> list[Step]:
+    """The rotations up to the directory's newest key that a restored database has not heard of."""
+    home.load_keys()
+    newest = next(iter(home.ring.keys.values()), None)
+    if newest is None or any(step.public_key == newest.public.der for step in fleet.chain):
+        return []
+    steps: list[Step] = []
+    with contextlib.suppress(SetupError):
+        steps = list(files.load(home.path / "succession.json", _Succession, "").steps)
+    known = len(fleet.chain)
+    if steps[:known] == fleet.chain and steps[-1].public_key == newest.public.der:
+        return steps[known:]
+    if home.ring.destroyed and fleet.fingerprint not in home.ring.keys:
+        return [Step(newest.public.der, b"")]  # only boxes that have already pinned it will follow
+    return []
 
 
 def present(home: Home) -> tuple[Fleet, PrivateKey]:
@@ -77,23 +109,24 @@ def present(home: Home) -> tuple[Fleet, PrivateKey]:
 def rotate(home: Home, fleet: Fleet, actor: str) -> None:
     """The new key is on disk before the database names it. If two race, the first one wins."""
     generation = fleet.authority[-1].generation + 1
+    handover = None
     try:
-        old = current_key(home, fleet)
-        new = home.ring.successor(fleet.fingerprint)
-        row = {
-            "generation": generation,
-            "public_key": new.public.der,
-            "signature": old.sign(Label.SUCCESSION, new.public.der),
-            "handover": _hand_over(home, old, new) if home.store.is_shared else None,
-        }
+        if not (steps := _forgotten_steps(home, fleet)):
+            old = current_key(home, fleet)
+            new = home.ring.successor(fleet.fingerprint)
+            steps = [Step(new.public.der, old.sign(Label.SUCCESSION, new.public.der))]
+            handover = _hand_over(home, old, new) if home.store.is_shared else None
     except SetupError:
         if home.fleet().fingerprint == fleet.fingerprint:
             raise
         return  # the winner has deleted the old key under us
     with home.store.change(actor) as change:
         if change.db.scalar(sa.select(sa.func.max(schema.authority.c.generation))) < generation:
-            change.db.execute(schema.authority.insert().values(created=change.now, **row))
-            change.record("rotate", SELF, new.public.fingerprint.hex())
+            for number, step in enumerate(steps, generation):
+                row = {"public_key": step.public_key, "signature": step.signature}
+                insert = schema.authority.insert().values(created=change.now, handover=handover)
+                change.db.execute(insert.values(generation=number, **row))
+                change.record("rotate", SELF, sha256(step.public_key).hex())
 
 
 def escrow(home: Home, fleet: Fleet, key: SoftwareKey) -> bytes:

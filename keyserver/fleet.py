@@ -49,8 +49,13 @@ def revision(db: sa.Connection) -> int:
 
 
 def unknown_name(name: str, names: Any) -> SetupError:
-    close = difflib.get_close_matches(name, list(names), 1)
-    fix = f"did you mean {close[0]}?" if close else "see `keyserver list`, or enroll it first"
+    spellings = {each.lower(): each for each in names}
+    close = difflib.get_close_matches(name.lower(), spellings, 1)
+    fix = (
+        f"did you mean {spellings[close[0]]}?"
+        if close
+        else "see `keyserver list`, or enroll it first"
+    )
     return SetupError("unknown_name", f"nothing is enrolled as {name!r}; {fix}")
 
 

@@ -3,6 +3,7 @@
 keyserver.json     where the database is
 keyserver.db       the database, unless it is PostgreSQL
 private-N.pem      the KeyServer's own key
+succession.json    its earlier public keys, each signing the next, in case the database is lost
 """
 
 from pathlib import Path

@@ -20,6 +20,10 @@ REPLICA_HEARTBEAT = 2.0
 REPLICA_SILENCE = 8.0  # then the proxies attached to that replica count as offline
 _REPLICA_MEMORY = 30 * 86400.0
 
+RETIRED_LANE = "retired"
+"""Stands for any box that has proved a retired key. It has confirmed nothing, and like any lane
+that is not connected it is forgotten when a process with a live key next reports."""
+
 _presence, _replicas = schema.presence, schema.replicas
 
 
@@ -52,6 +56,9 @@ class Presence:
     def online(self, name: str) -> bool:
         return any(lane.connected for lane in self.lanes(name))
 
+    def has_retired_key(self, name: str) -> bool:
+        return any(lane.lane == RETIRED_LANE for lane in self._lanes.get(name, ()))
+
     def last_contact(self, name: str) -> float | None:
         return max((lane.last_contact for lane in self.lanes(name)), default=None)
 
@@ -60,12 +67,11 @@ class Presence:
         return bool(lanes) and all(lane.digest == digest for lane in lanes)
 
     def can_do_without(self, fleet: Fleet, name: str, fingerprint: bytes) -> bool:
-        """True too of a proxy that has never connected, which has never heard of the key."""
-        lanes = self.lanes(name)
-        needs = [lane.needs.split() for lane in lanes]
+        """No news is not consent: after a restore, even a busy proxy has never been heard of."""
+        needs = [lane.needs.split() for lane in self.lanes(name)]
         # A list that is full may have been cut short.
         needed = any(fingerprint.hex() in each or len(each) >= limits.MAX_NEEDS for each in needs)
-        return not lanes or (self.confirmed(fleet, name) and not needed)
+        return self.confirmed(fleet, name) and not needed
 
 
 def report(

@@ -9,16 +9,18 @@ from time import monotonic
 from typing import Any
 
 from keyserver import enrollment, presence, upkeep
-from keyserver.fleet import LIVE, REVOKED, SELF
+from keyserver.fleet import LIVE, RETIRED, SELF, Key
 from keyserver.home import Home
 from keyserver.presence import Sighting
-from keyserver.sessions import Joiner, Member
+from keyserver.sessions import FormerMember, Joiner, Member
 from keyserver.tickets import Tickets
 from keyserver.view import View
 from modware.errors import LinkError, ModwareError, Refused
 from modware.identity.lane import lane_of
+from modware.identity.rotation import describe_stuck
 from modware.protocol import limits, succession
-from modware.protocol.crypto import PrivateKey, PublicKey
+from modware.protocol.control import Roster
+from modware.protocol.crypto import PrivateKey, PublicKey, sha256
 from modware.protocol.frames import Kind
 from modware.protocol.handshake import Hello
 from modware.protocol.rate import RateLimit
@@ -33,6 +35,7 @@ from modware.transport.listener import Listener
 
 _GATHER = 0.05  # sightings wait this long for company
 _UPKEEP = 0.5
+_STUCK_CHECK = 2.0
 
 
 class KeyServer:
@@ -47,6 +50,10 @@ class KeyServer:
         self.members: dict[str, list[Member]] = {}
         self._attempts = RateLimit(limits.JOIN_ATTEMPTS)
         self._token_attempts = RateLimit(limits.TOKEN_ATTEMPTS)
+        self._unknown_keys = RateLimit(limits.UNKNOWN_KEYS)
+        self._retired = RateLimit(limits.RETIRED_REFUSALS)
+        self.stuck: dict[str, list[str]] = {}
+        """Rotations that have outlasted their grace, each with whom it waits for."""
         self._moves = RateLimit(limits.ADDRESS_MOVES)
         self._sightings: dict[tuple[str, str], Sighting] = {}
         self._addresses: dict[str, str] = {}
@@ -59,6 +66,7 @@ class KeyServer:
         self._replica = lane_of(self.view.home.path, [self.listener.address]).hex()
         self.spawn(for_ever(self.view.run))
         await self.view.write(presence.reset, self.view.home.store, self._replica)
+        await self.view.write(upkeep.record_grace, self.view.home, self._ageing.rotation_grace)
         for work in (self._report, self._upkeep, self._watch):
             self.spawn(for_ever(work))
         key = self.view.fleet.fingerprint.hex()[:16]
@@ -118,28 +126,63 @@ class KeyServer:
             newcomer = PublicKey(hello.public_key)
             enrollment.check_usable(token, newcomer.fingerprint, time.time())
             return view.key, newcomer
-        key = fleet.keys.get(hello.fingerprint)
-        # A revoked key is let in only to be told so: see Member.update.
-        if key is None or key.name != hello.name or key.state not in (LIVE, REVOKED):
-            raise Refused("unknown_key", f"this key is not enrolled as {hello.name}; enroll again")
-        return view.key, PublicKey(key.der)
+        # A key that is not live is let in only to be told so: see Member.update and FormerMember.
+        if key := self._enrolled(hello):
+            return view.key, PublicKey(key.der)
+        if sha256(hello.public_key) == hello.fingerprint:
+            return view.key, PublicKey(hello.public_key)
+        raise _not_enrolled(hello)
+
+    def authorize_rekey(self, hello: Hello) -> tuple[PrivateKey, PublicKey]:
+        if self._is_guest(hello):
+            raise _not_enrolled(hello)
+        return self.authorize(hello)
+
+    def _enrolled(self, hello: Hello) -> Key | None:
+        """In whatever state."""
+        key = self.view.fleet.keys.get(hello.fingerprint)
+        return key if key and key.name == hello.name else None
 
     def _is_guest(self, hello: Hello) -> bool:
-        key = self.view.fleet.keys.get(hello.fingerprint)
+        key = self._enrolled(hello)
         return bool(hello.token) or key is None or key.state != LIVE
+
+    def _limit_guest(self, hello: Hello, host: str) -> None:
+        """Each costs us a signature. Limits by address come first, so that one host cannot use up
+        what all share.
+        """
+        key, now = self._enrolled(hello), monotonic()
+        if hello.token:  # its id crosses the network in the clear, so anybody can get this far
+            allowed = self._attempts.allow((hello.token, host), now)
+            allowed = allowed and self._token_attempts.allow(hello.token, now)
+        elif key is None:
+            allowed = self._attempts.allow(host, now) and self._unknown_keys.allow(None, now)
+        else:
+            # A refusal makes a process look for a new key that another has put in its directory.
+            has_not_looked = key.state == RETIRED and not hello.public_key
+            if has_not_looked and self._retired.allow((hello.fingerprint, hello.lane), now):
+                raise _not_enrolled(hello)
+            allowed = self._attempts.allow(hello.fingerprint, now)
+        if not allowed:
+            raise Refused("too_many_attempts", "too many attempts; try again shortly")
+
+    def _dismiss_former(self, connection: Connection, agreed: handshakes.Agreed) -> None:
+        hello, key = agreed.hello, self._enrolled(agreed.hello)
+        if key and hello.lane:
+            self.sighted(Sighting(hello.name, presence.RETIRED_LANE, False, time.time()))
+        ended = "retired" if key else "unknown"
+        self.events.note(
+            f"{ended}_key", key.name if key else "", f"told a box that its key is {ended}",
+            name=hello.name, peer=connection.remote,
+        )  # fmt: skip
+        connection.start(agreed.session, FormerMember(agreed.session.started))
+        connection.send_control(Roster(ended=ended))
 
     async def _greet(self, connection: Connection, body: bytes) -> None:
         def proven(hello: Hello) -> None:
-            # A token's id crosses the network in the clear, so anybody can get this far with it.
-            guest = (hello.token, connection.remote.host) if hello.token else hello.fingerprint
             if not self._is_guest(hello):
                 return self.listener.admit(connection, hello.name)
-            # By address first, so that one host cannot use up the token's share.
-            now = monotonic()
-            if not self._attempts.allow(guest, now) or (
-                hello.token and not self._token_attempts.allow(hello.token, now)
-            ):
-                raise Refused("too_many_attempts", "too many attempts; try again shortly")
+            self._limit_guest(hello, connection.remote.host)
             self.listener.admit(connection)
 
         def admit(hello: Hello) -> None:
@@ -157,6 +200,9 @@ class KeyServer:
             return connection.start(agreed.session, Joiner(self, connection, agreed))
         if connection.error:
             return
+        key = self._enrolled(agreed.hello)
+        if key is None or key.state == RETIRED:
+            return self._dismiss_former(connection, agreed)
         member = Member(self, connection, agreed)
         self.members.setdefault(member.name, []).append(member)
         self.events.note(
@@ -219,17 +265,28 @@ class KeyServer:
             await asyncio.sleep(_GATHER)
 
     async def _upkeep(self) -> None:
-        view, serving_since = self.view, monotonic()
+        view, grace, looked = self.view, self._ageing.rotation_grace, (0, 0.0)
         while True:
             await asyncio.sleep(_UPKEEP)
             if view.stale or view.failed:
-                serving_since = monotonic()
                 continue
             try:
-                served = monotonic() - serving_since
-                await view.write(upkeep.tend, view.home, view.fleet, self._ageing, served)
+                await view.write(upkeep.tend, view.home, view.fleet, self._ageing)
+                if view.fleet.revision != looked[0] or monotonic() - looked[1] > _STUCK_CHECK:
+                    looked = (view.fleet.revision, monotonic())
+                    self._set_stuck(
+                        await view.write(upkeep.find_stuck, view.home, view.fleet, grace)
+                    )
             except ModwareError as error:
                 self.events.failed(error, "", "upkeep failed")
+
+    def _set_stuck(self, stuck: dict[str, list[str]]) -> None:
+        before, self.stuck = self.stuck, stuck
+        for name in stuck.keys() - before.keys():
+            self.events.note("rotation_stuck", name, describe_stuck(name, stuck[name]), name=name)
+        for name in {*before, *stuck}:
+            for member in list(self.members.get(name, ())):
+                member.update()
 
     def status(self) -> dict[str, Any]:
         peers = [member.connection.status(member.name) for member in self._each_member()]
@@ -238,9 +295,14 @@ class KeyServer:
             "name": socket.gethostname(),
             "listen": [str(self.listener.address)],
             "peers": sorted(peers, key=lambda peer: str(peer["name"])),
-            "warnings": [],
+            "rotations_stuck": list(self.stuck),
+            "warnings": [describe_stuck(name, waiting) for name, waiting in self.stuck.items()],
             "problems": [self.view.problem] if self.view.stale else [],
         }
+
+
+def _not_enrolled(hello: Hello) -> Refused:
+    return Refused("unknown_key", f"this key is not enrolled as {hello.name}; enroll again")
 
 
 async def _not_a_server(connection: Connection, body: bytes) -> None:

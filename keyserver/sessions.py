@@ -14,6 +14,7 @@ from modware.protocol.control import (
     Join,
     Joined,
     NewKey,
+    ProxyInfo,
     TicketRequest,
     new_key_statement,
 )
@@ -26,6 +27,8 @@ from modware.transport.connection import Connection, Handler
 if TYPE_CHECKING:
     from keyserver.service import KeyServer
 
+_NAMES_TOLD = 20
+
 
 class Member(Handler):
     def __init__(
@@ -34,7 +37,7 @@ class Member(Handler):
         self._service, self._view, self.connection = service, service.view, connection
         self.name, self.lane = agreed.hello.name, agreed.hello.lane
         self.key, self._own = agreed.peer, agreed.own.public.fingerprint
-        self._sent = b""
+        self._sent, self._told = b"", ProxyInfo()
         self._applied: Applied | None = None
         self._dismissed_at: float | None = None
         self._offering = self._address_waits = False
@@ -43,6 +46,9 @@ class Member(Handler):
     def is_live(self) -> bool:
         key = self._view.fleet.keys.get(self.key.fingerprint)
         return key is not None and key.state == LIVE and key.name == self.name
+
+    def needs(self, fingerprint: bytes) -> bool:
+        return self._applied is not None and fingerprint in self._applied.needs
 
     def update(self) -> None:
         """Send the roster if it differs from the last one sent."""
@@ -56,6 +62,11 @@ class Member(Handler):
             roster, self._dismissed_at = EMPTY_ROSTER, self._dismissed_at or time.monotonic()
         else:
             return connection.close(LinkError("unknown_key", "its key is no longer enrolled"))
+        if self.is_live and not connection.congested:
+            waiting = tuple(self._service.stuck.get(self.name, ())[:_NAMES_TOLD])
+            if (info := ProxyInfo(fleet.proxies[self.name].address, waiting)) != self._told:
+                self._told = info
+                connection.send_control(info)
         if roster != self._sent and not connection.congested:
             self._sent = roster
             self._service.events.counts["roster_sent", ""] += 1
@@ -123,7 +134,7 @@ class Member(Handler):
             enrollment.accept_new_key(change, self.name, self.key.fingerprint, key, escrow)
 
     def on_rekey(self, hello: bytes) -> None:
-        authorize = self._service.authorize
+        authorize = self._service.authorize_rekey
         handshakes.respond_to_rekey(self.connection, hello, self.name, authorize, self._rekeyed)
 
     def _rekeyed(self, agreed: handshakes.Agreed) -> None:
@@ -138,6 +149,17 @@ class Member(Handler):
             log.debug("proxy disconnected", name=self.name)
         else:
             self._service.events.failed(error, self.name, "session ended", name=self.name)
+
+
+class FormerMember(Handler):
+    """Its key is retired or unknown. It is sent an empty roster, and nothing it says counts."""
+
+    def __init__(self, started: float) -> None:
+        self._started = started
+
+    def on_tick(self, now: float) -> None:
+        if now - self._started > limits.KEYSERVER_HEARTBEAT:
+            raise LinkError("done", "it has been told")
 
 
 class Joiner(Handler):

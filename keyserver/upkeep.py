@@ -1,11 +1,10 @@
 """What the KeyServer does by itself as time passes. Any number of replicas may do it at once."""
 
-import math
 import time
 from typing import NamedTuple
 
-from keyserver import authority, enrollment, schema
-from keyserver.fleet import SELF, Fleet
+from keyserver import authority, enrollment, problems, schema
+from keyserver.fleet import SELF, Fleet, revision
 from keyserver.home import Home
 from keyserver.presence import Presence
 
@@ -13,21 +12,20 @@ ACTOR = "keyserver serve"
 DAY = 86400.0
 _SPENT_TOKEN_MEMORY = 30 * DAY  # so that an old token gets "expired" and not "unknown"
 _HANDOVER_MEMORY = 7 * DAY  # for replicas that are off; until then the old key opens the new one
-_RETURN = 60.0  # after an outage, proxies get this long to confirm before any grace runs out
 _ROTATIONS_AT_ONCE = 50  # a fleet that was enrolled on one day comes of age on one day
 
 
 class Ageing(NamedTuple):
     max_key_age: float = 365 * DAY
     """0 turns automatic rotation off."""
-    rotation_grace: float = 7 * DAY
-    """How long an old key waits for peers that have not confirmed the new one."""
+    rotation_grace: float = problems.DEFAULT_GRACE
+    """A rotation that has waited for this long is reported as stuck."""
 
 
-def tend(home: Home, fleet: Fleet, ageing: Ageing, served: float) -> None:
-    """`served` is how long proxies have been able to reach this replica. Blocks."""
-    now, grace = time.time(), ageing.rotation_grace
-    _finish_rotations(home, fleet, now - grace if served >= min(grace, _RETURN) else -math.inf)
+def tend(home: Home, fleet: Fleet, ageing: Ageing) -> None:
+    """Blocks."""
+    now = time.time()
+    _finish_rotations(home, fleet)
     _forget(home, fleet, now)
     if not ageing.max_key_age:
         return
@@ -41,29 +39,32 @@ def tend(home: Home, fleet: Fleet, ageing: Ageing, served: float) -> None:
         authority.rotate(home, fleet, ACTOR)
 
 
-def holding_up(fleet: Fleet, presence: Presence, name: str) -> list[str]:
-    """The proxies that cannot yet do without the old key of a rotating one."""
-    old = fleet.live_keys(name)[-1].fingerprint
-    concerned = [name, *(peer for peer in fleet.rules(name) if fleet.live_keys(peer))]
-    return [each for each in concerned if not presence.can_do_without(fleet, each, old)]
-
-
-def _finish_rotations(home: Home, fleet: Fleet, overdue_before: float) -> None:
+def _finish_rotations(home: Home, fleet: Fleet) -> None:
+    """Time plays no part: a key that somebody needs stays until an operator says otherwise."""
     rotating = [name for name in fleet.proxies if len(fleet.live_keys(name)) > 1]
     if not rotating:
         return
     with home.store.read() as db:
         presence = Presence(db)
-    finished = {}
-    for name in rotating:
-        if not holding_up(fleet, presence, name):
-            finished[name] = "confirmed"
-        elif fleet.live_keys(name)[0].created < overdue_before:
-            finished[name] = "grace over"
-    if finished:
+    if finished := [name for name in rotating if not problems.holding_up(fleet, presence, name)]:
         with home.store.change(ACTOR) as change:
-            for name, why in finished.items():
-                enrollment.retire(change, name, fleet.live_keys(name)[-1].fingerprint, why)
+            # A rule or a restore since our snapshot may have brought in a peer that needs the key.
+            if revision(change.db) == fleet.revision + 1:
+                for name in finished:
+                    old = fleet.live_keys(name)[-1].fingerprint
+                    enrollment.retire(change, name, old, "confirmed")
+
+
+def find_stuck(home: Home, fleet: Fleet, grace: float) -> dict[str, list[str]]:
+    if not any(proxy.rotate or len(fleet.live_keys(n)) > 1 for n, proxy in fleet.proxies.items()):
+        return {}
+    with home.store.read() as db:
+        return problems.stuck_rotations(db, fleet, Presence(db), grace)
+
+
+def record_grace(home: Home, grace: float) -> None:
+    with home.store.change(ACTOR) as change:
+        problems.record_grace(change, grace)
 
 
 def _forget(home: Home, fleet: Fleet, now: float) -> None:

@@ -44,7 +44,7 @@ def init(
 )  # fmt: skip
 @click.option(
     "--rotation-grace", type=options.DURATION, default="7d", show_default=True,
-    help="How long an old key stays good for peers that have not confirmed the new one.",
+    help="Report a rotation as stuck when it has waited for this long. The old key stays valid.",
 )  # fmt: skip
 @common.metrics
 @common.logging_options

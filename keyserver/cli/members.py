@@ -1,11 +1,10 @@
 """Commands about proxies and their keys."""
 
-import time
 from pathlib import Path
 
 import click
 
-from keyserver import authority, enrollment, upkeep
+from keyserver import enrollment
 from keyserver import home as homes
 from keyserver.cli import options
 from keyserver.fleet import SELF
@@ -65,7 +64,16 @@ def enroll(
     else:
         click.echo(enroll_with_token(home, details, expires, options.actor()))
         click.echo(f"On the box of {name}, run: modware join TOKEN --keys KEYS", err=True)
-    if mac is None and (old := home.fleet().proxies[name].mac):
+    proxies = home.fleet().proxies
+    for twin in (
+        each for each in (SELF, *proxies) if each != name and each.lower() == name.lower()
+    ):
+        click.echo(
+            f"Warning: {twin} exists too, and differs only in letter case. "
+            f"If you meant that one, run: keyserver remove {name}",
+            err=True,
+        )
+    if mac is None and (old := proxies[name].mac):
         click.echo(
             f"The MAC is still {old}; change it with: keyserver set {name} --mac MAC", err=True
         )
@@ -123,43 +131,4 @@ def remove(name: str, wait: float, directory: Path) -> None:
     options.report_confirmation(home, peers, wait)
 
 
-@click.command()
-@click.argument("name")
-@click.option(
-    "--wait", type=options.DURATION, default="15", show_default=True,
-    help="How long to wait for the rotation to finish, while all concerned are online.",
-)  # fmt: skip
-@options.passphrase
-@options.directory
-def rotate(name: str, wait: float, passphrase: bytes | None, directory: Path) -> None:
-    """Replace a proxy's key without a break. The name "keyserver" rotates the KeyServer's own."""
-    home = options.open_home(directory, passphrase)
-    if name == SELF:
-        authority.rotate(home, home.fleet(), options.actor())
-        key = authority.present(home)[1].public.fingerprint.hex()[:16]
-        click.echo(
-            f"The KeyServer's key is now {key}. Proxies follow when they connect. Make a backup."
-        )
-        return
-    with home.store.change(options.actor()) as change:
-        enrollment.ask_to_rotate(change, name)
-    give_up = time.monotonic() + wait
-    while True:
-        fleet, presence = options.observe(home)
-        keys = fleet.live_keys(name)
-        if not keys:
-            raise SetupError("no_key", f"{name} was revoked meanwhile; enroll it again")
-        if len(keys) == 1 and not fleet.proxy(name).rotate:
-            click.echo(f"The key of {name} is now {keys[0].fingerprint.hex()[:16]}.")
-            return
-        waiting = upkeep.holding_up(fleet, presence, name) if len(keys) > 1 else [name]
-        if time.monotonic() >= give_up or not all(map(presence.online, waiting)):
-            whom = ", ".join(waiting) or "`keyserver serve`"
-            click.echo(
-                f"Rotation of {name} has begun. Not yet confirmed by {whom}; it finishes by itself."
-            )
-            return
-        time.sleep(0.1)
-
-
-COMMANDS = (enroll, set_command, revoke, remove, rotate)
+COMMANDS = (enroll, set_command, revoke, remove)

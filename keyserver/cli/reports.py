@@ -1,6 +1,7 @@
 """Commands that only read."""
 
 import time
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,12 @@ from typing import Any
 import click
 import msgspec
 
-from keyserver import schema, upkeep, wording
+from keyserver import problems, schema, wording
 from keyserver.cli import options
 from keyserver.fleet import SELF, Fleet
 from keyserver.presence import Presence
 from modware.cli import common, output
+from modware.errors import printable
 
 
 def _when(seconds: float | None) -> str | None:
@@ -23,7 +25,18 @@ def _when(seconds: float | None) -> str | None:
     )
 
 
-def _summary(fleet: Fleet, presence: Presence, name: str) -> dict[str, Any]:
+def _survey(directory: Path) -> tuple[Fleet, Presence, dict[str, list[str]]]:
+    with options.open_home(directory).store.read() as db:
+        fleet, presence = Fleet(db), Presence(db)
+        return fleet, presence, problems.of_fleet(db, fleet, presence)
+
+
+def _print_problems(texts: Iterable[str]) -> None:
+    for text in texts:
+        click.echo(f"PROBLEM: {printable(text)}")
+
+
+def _summary(fleet: Fleet, presence: Presence, name: str, wrong: list[str]) -> dict[str, Any]:
     proxy, keys, now = fleet.proxy(name), fleet.live_keys(name), time.time()
     state = "revoked" if proxy.revoked else "not joined"
     if keys:
@@ -42,6 +55,7 @@ def _summary(fleet: Fleet, presence: Presence, name: str) -> dict[str, Any]:
         "last_contact": _when(last),
         "last_contact_age": None if last is None else max(0, round(now - last)),
         "confirmed": presence.confirmed(fleet, name),
+        "problems": wrong,
     }
 
 
@@ -50,8 +64,8 @@ def _summary(fleet: Fleet, presence: Presence, name: str) -> dict[str, Any]:
 @options.directory
 def list_command(as_json: bool, directory: Path) -> None:
     """List the proxies."""
-    fleet, presence = options.observe(options.open_home(directory))
-    proxies = [_summary(fleet, presence, name) for name in sorted(fleet.proxies)]
+    fleet, presence, wrong = _survey(directory)
+    proxies = [_summary(fleet, presence, name, wrong[name]) for name in sorted(fleet.proxies)]
     if as_json:
         return output.json(proxies)
     if not proxies:
@@ -69,6 +83,7 @@ def list_command(as_json: bool, directory: Path) -> None:
             for proxy in proxies
         ],
     )
+    _print_problems(text for proxy in proxies for text in proxy["problems"])
 
 
 @click.command()
@@ -77,7 +92,7 @@ def list_command(as_json: bool, directory: Path) -> None:
 @options.directory
 def show(name: str, as_json: bool, directory: Path) -> None:
     """Show one proxy and its rules, or with the name "keyserver" the KeyServer."""
-    fleet, presence = options.observe(options.open_home(directory))
+    fleet, presence, wrong = _survey(directory)
     rules = []
     if name == SELF:
         age = round(time.time() - fleet.authority[-1].created)
@@ -88,9 +103,9 @@ def show(name: str, as_json: bool, directory: Path) -> None:
             "key_age": age,
         }
     else:
-        shown = _summary(fleet, presence, name)
+        shown = _summary(fleet, presence, name, wrong[name])
         if len(fleet.live_keys(name)) > 1:
-            shown["rotation_waits_for"] = upkeep.holding_up(fleet, presence, name)
+            shown["rotation_waits_for"] = problems.holding_up(fleet, presence, name)
         for other, pair in fleet.rules(name).items():
             client, server = (name, other) if shown["role"] == "client" else (other, name)
             for rule_id, rule in pair.items():
@@ -101,9 +116,11 @@ def show(name: str, as_json: bool, directory: Path) -> None:
                 )
     if as_json:
         return output.json(shown if name == SELF else {**shown, "rules": rules})
-    shown.pop("last_contact_age", None)
+    for key in ("last_contact_age", "problems"):
+        shown.pop(key, None)
     shown["key_age"] = output.duration(shown["key_age"])
     output.table((), [(f"{key.replace('_', ' ')}:", value) for key, value in shown.items()])
+    _print_problems(wrong[name])
     if name != SELF:
         click.echo("\nRules (addresses count from 0):" if rules else "\nNo rules: all is refused.")
     for each in rules:

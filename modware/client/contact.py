@@ -1,6 +1,7 @@
 """How a client reaches a server: finding it on the roster, VerifyHost, and the handshake."""
 
 import asyncio
+from typing import NamedTuple
 
 from modware.errors import LinkError, ModwareError, Refused
 from modware.identity.link import KeyServerLink
@@ -17,6 +18,13 @@ from modware.transport.connection import Connection
 
 Pair = tuple[PrivateKey, PublicKey]
 """Our key and the server's."""
+
+
+class VerifiedHost(NamedTuple):
+    key: PublicKey
+    ip: str
+    mac: str
+    warning: str
 
 
 class Contact:
@@ -72,8 +80,8 @@ class Contact:
             own.public.fingerprint in self._link.roster.own and server.fingerprint in self.listed()
         )
 
-    async def verify_host(self, fingerprint: bytes) -> tuple[PublicKey, str, str]:
-        """The server's key, IP and MAC. Stores nothing."""
+    async def verify_host(self, fingerprint: bytes) -> VerifiedHost:
+        """Stores nothing."""
         link, identity = self._link, self._identity
         link.require_session()
         async with (
@@ -81,10 +89,10 @@ class Contact:
             handshakes.time_limit("VerifyHost"),
         ):
             connection.send_frame(Kind.MAC_REQUEST, PREAMBLE + codec.encode(codec.Message()))
-            reply = await handshakes.first_answer(connection, Kind.MAC_REPLY)
-            mac, ip = codec.decode(reply, verifyhost.MacReply).mac, connection.remote.host
-            asked, signed = await link.ticket(self.server, fingerprint, ip, mac)
-            keys = identity.ring.keys
+            body = await handshakes.first_answer(connection, Kind.MAC_REPLY)
+            mac, ip = codec.decode(body, verifyhost.MacReply).mac, connection.remote.host
+            asked, reply = await link.ticket(self.server, fingerprint, ip, mac)
+            keys, signed = identity.ring.keys, reply.ticket
             ticket = verifyhost.client_accepts(
                 signed, identity.keyserver, identity.name, keys, asked
             )
@@ -92,7 +100,8 @@ class Contact:
             _, answer = await connection.receive(Kind.TICKET_SIGNATURE)
             connection.close()
             own = keys[sha256(ticket.client_key)]
-            return await off_loop(verifyhost.check_answer, ticket, own, answer), ip, mac
+            key = await off_loop(verifyhost.check_answer, ticket, own, answer)
+            return VerifiedHost(key, ip, mac, reply.message)
 
     async def learn_key(self) -> None:
         """Verify the server's newest key. Failing that, an older one will do for now."""
@@ -100,7 +109,7 @@ class Contact:
             if (self.server, fingerprint) in self._identity.verified:
                 return
             try:
-                key, ip, mac = await self.verify_host(fingerprint)
+                key, ip, mac, warning = await self.verify_host(fingerprint)
             except ModwareError as error:
                 if fingerprint == listed[-1]:
                     raise type(error)(error.code, f"VerifyHost failed: {error}") from None
@@ -108,6 +117,8 @@ class Contact:
                     error, self.server, "cannot verify the new key yet", server=self.server
                 )
                 continue
+            if warning:
+                self._events.note("mac_changed", self.server, warning, server=self.server)
             log.info(
                 "VerifyHost passed", server=self.server, ip=ip, mac=mac, key=fingerprint.hex()[:16]
             )

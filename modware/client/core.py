@@ -74,6 +74,6 @@ class Core:
             "name": self.name,
             "keyserver": self.link.status(),
             "peers": peers,
-            "warnings": [],
+            "warnings": self.link.warnings(),
             "problems": [f"server {p['name']}: {p['error']}" for p in peers if not p["up"]],
         }

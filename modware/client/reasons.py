@@ -35,9 +35,7 @@ _OUR_OWN = {
 
 def words(code: str) -> str:
     """For a code that a request has failed with."""
-    return (
-        _EXPLANATIONS.get(code) or _OUR_OWN.get(code) or f"requests fail with {code}; see the log"
-    )
+    return (_EXPLANATIONS | _OUR_OWN).get(code, f"requests fail with {code}; see the log")
 
 
 def explain(payload: bytes) -> tuple[str, str]:

@@ -1,7 +1,6 @@
 """Keeps a session with one server: connects, reconnects, rekeys, and follows the roster."""
 
 import asyncio
-import math
 from collections.abc import Iterator
 from time import monotonic
 from typing import TYPE_CHECKING, Any
@@ -32,7 +31,10 @@ class Upstream(Handler):
         self.on_writable = self.dispatcher.drain  # type: ignore[method-assign]
         self.failure: ModwareError | None = None
         self._pair: Pair | None = None
-        self._retry_better_at = 0.0
+        # A rotation can wait for months on a peer that is cut off from the KeyServer.
+        self._rekey_retry = Backoff(limits.RETRY_REFUSED)
+        self._verify_retry = Backoff(limits.RETRY_REFUSED)
+        self._verify_now = asyncio.Event()
         self._roster_changed = False
         self._task = asyncio.create_task(for_ever(self._run))
 
@@ -109,9 +111,9 @@ class Upstream(Handler):
             await tasks.cancel([learning])
 
     async def _learn(self) -> None:
-        backoff = Backoff()
+        backoff = self._verify_retry
         while self._contact.lacks_newest():
-            await asyncio.sleep(max(0, backoff.due() - monotonic()))
+            await tasks.wait(self._verify_now, max(0, backoff.due() - monotonic()))
             try:
                 await self._contact.learn_key()
             except ModwareError as error:
@@ -143,7 +145,7 @@ class Upstream(Handler):
         fingerprints = [_fingerprints(pair) for pair in pairs]
         current = _fingerprints(self._pair)
         better = pairs[: fingerprints.index(current)] if current in fingerprints else []
-        if now < self._retry_better_at:
+        if now < self._rekey_retry.due():
             better = []
         if due or better:
             connection.spawn(self._rekey(connection, [*better, *[self._pair] * due]), self._rekeyed)
@@ -155,7 +157,7 @@ class Upstream(Handler):
             except Refused as refusal:
                 if pair is self._pair:
                     raise
-                self._retry_better_at = monotonic() + limits.RETRY_WANTED
+                self._rekey_retry.failed(monotonic())
                 self._events.note("rekey_refused", self.server, f"keeping the old keys: {refusal}")
             else:
                 if not self._contact.allows(pair):
@@ -182,7 +184,9 @@ class Upstream(Handler):
 
     def on_roster(self) -> None:
         self._roster_changed = True
-        self._retry_better_at = -math.inf
+        self._rekey_retry.succeeded()
+        self._verify_retry.succeeded()
+        self._verify_now.set()
         connection = self.dispatcher.connection
         if connection and self._pair and not self._contact.allows(self._pair):
             why = LinkError("not_allowed", "the server or its key is off the roster")

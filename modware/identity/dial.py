@@ -30,6 +30,7 @@ async def dial_keyserver(
     *,
     lane: bytes = b"",
     token: bytes = b"",
+    shows_key: bool = False,
 ) -> tuple[Connection, handshakes.Agreed]:
     """Tries our keys in turn: after a crash the KeyServer may not have heard of the newest."""
     untried = list(keys)
@@ -37,8 +38,9 @@ async def dial_keyserver(
         try:
             async with handshakes.dialled(address) as connection:
                 return connection, await handshakes.initiate(
-                    connection, TO_KEYSERVER, name, untried[0], pinned, lane=lane, token=token
-                )
+                    connection, TO_KEYSERVER, name, untried[0], pinned,
+                    lane=lane, token=token, shows_key=shows_key,
+                )  # fmt: skip
         except Refused as refusal:
             if refusal.code == "key_changed":
                 trusted = pinned if isinstance(pinned, bytes) else pinned.fingerprint

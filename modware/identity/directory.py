@@ -109,12 +109,21 @@ class Identity:
             except (SetupError, ProtocolError) as error:
                 log.warning(f"ignoring a stored file: {error}")
 
-    def adopt(self, roster: Roster) -> None:
-        """Forget the keys whose files `save_roster` deletes, so that they are stored anew."""
+    def adopt(self, roster: Roster) -> Roster:
+        """Forget the keys whose files `save_roster` deletes, so that they are stored anew.
+
+        A server's last verified key stays until another is verified. It is never used again, but
+        it shows that the next contact is not the first.
+        """
+        if self.roster and not roster.keyservers:  # a revoked proxy is sent no addresses
+            roster = msgspec.structs.replace(roster, keyservers=self.roster.keyservers)
         self.roster = roster
-        for name, fingerprint in list(self.verified):
-            if name not in roster.servers or fingerprint not in roster.servers[name].fingerprints:
+        listed = {(name, f) for name, entry in roster.servers.items() for f in entry.fingerprints}
+        current = {name for name, _ in listed & self.verified.keys()}
+        for name, fingerprint in self.verified.keys() - listed:
+            if name in current or name not in roster.servers:
                 del self.verified[name, fingerprint]
+        return roster
 
     def save_keyserver(self) -> None:
         self.enrollment = msgspec.structs.replace(self.enrollment, keyserver_key=self.keyserver.der)
@@ -129,6 +138,7 @@ class Identity:
         # A later roster may have come during the write, and a key of it been verified.
         servers = (self.roster or roster).servers.values()
         listed = {f.hex() for server in servers for f in server.fingerprints}
+        listed.update(fingerprint.hex() for _, fingerprint in list(self.verified))
         for file in self.path.glob("peers/*.json"):
             if file.stem not in listed:
                 with files.explained("delete", file):

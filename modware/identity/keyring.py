@@ -27,6 +27,8 @@ class KeyRing:
         self._held: list[_Held] = []  # newest first
         self.keys: dict[bytes, PrivateKey] = {}
         """By fingerprint, newest first."""
+        self.destroyed: list[int] = []
+        """Older generations whose key is gone from its token, as a restore can leave them."""
 
     def _path(self, generation: int) -> Path:
         return self._directory / f"private-{generation}.pem"
@@ -55,13 +57,20 @@ class KeyRing:
     def load(self) -> None:
         """A ring that has keys keeps them if this fails, or if every file has gone."""
         known = {held.content: held.key for held in self._held}
-        found = [
-            _Held(n, text, known.get(text) or keyfile.parse(text, self._passphrase, self._path(n)))
-            for n, text in self._read().items()
-        ]
+        found: list[_Held] = []
+        destroyed = []
+        for n, text in self._read().items():
+            try:
+                key = known.get(text) or keyfile.parse(text, self._passphrase, self._path(n))
+            except SetupError as error:
+                if error.code != "key_destroyed" or not found:
+                    raise
+                destroyed.append(n)
+            else:
+                found.append(_Held(n, text, key))
         if self._held and not found:
             raise SetupError("no_keys", f"{self._directory} has lost its private key; restore it")
-        self._held = found
+        self._held, self.destroyed = found, destroyed
         self.keys = {held.key.public.fingerprint: held.key for held in found}
 
     def _find(self, fingerprint: bytes) -> _Held:
@@ -132,11 +141,11 @@ class KeyRing:
             for held in self._held
             if held.generation < kept.generation or held.key.public.fingerprint in also
         ]
-        if not doomed:
+        if not doomed and not self.destroyed:
             return
         # The file goes first: one that names a destroyed key would stop the next start.
-        for held in doomed:
-            path = self._path(held.generation)
+        for generation in (*self.destroyed, *(held.generation for held in doomed)):
+            path = self._path(generation)
             with files.explained("delete", path):
                 path.unlink(missing_ok=True)
         files.sweep(self._directory)

@@ -4,18 +4,17 @@ import asyncio
 import functools
 import itertools
 import logging
-import random
 import threading
 from collections.abc import Awaitable, Callable, Iterable
 from time import monotonic
 from typing import Any, Protocol
 
 from modware.errors import LinkError, ModwareError, Refused
-from modware.identity.dial import addresses, dial_keyserver
+from modware.identity.dialer import KeyServerDialer
 from modware.identity.directory import Identity
-from modware.identity.rotation import tend_keys
+from modware.identity.rotation import describe_stuck, tend_keys
 from modware.protocol import limits
-from modware.protocol.control import Applied, Control, Roster, TicketReply, TicketRequest
+from modware.protocol.control import Applied, Control, ProxyInfo, Roster, TicketReply, TicketRequest
 from modware.protocol.crypto import PrivateKey, sha256
 from modware.protocol.rate import Backoff
 from modware.protocol.session import TO_KEYSERVER
@@ -23,11 +22,14 @@ from modware.runtime import tasks
 from modware.runtime.events import Events, log
 from modware.runtime.loops import for_ever
 from modware.transport import handshakes
-from modware.transport.address import Address
 from modware.transport.connection import Connection, Handler
 
 _NOBODY = Roster()
-_REVOKED_RETRY = 30.0
+_ENDINGS = {
+    "revoked": "is revoked; enroll again",
+    "retired": "is retired, as in an old copy of a keys directory; enroll again with --replace",
+    "unknown": "is unknown to the KeyServer, as after a restore; enroll again with --replace",
+}
 _STOP_WAIT = 5.0  # for the last roster to reach the disk
 
 
@@ -53,7 +55,10 @@ class KeyServerLink(Handler):
         """Set while a session is up and has delivered its roster."""
         self.roster = _NOBODY
         """The roster in force: empty before the first, and when `max_offline` has run out."""
+        self.info = ProxyInfo()
+        self._dialer = KeyServerDialer(identity)
         self._connection: Connection | None = None
+        self._offered = False
         self._own_key = b""
         self._heard: float | None = None
         self._received: tuple[Roster, bytes] | None = None  # on this session, with its digest
@@ -98,12 +103,15 @@ class KeyServerLink(Handler):
             why = f" ({self.failure})" if self.failure else ""
             return LinkError("no_roster", f"the KeyServer has never been reached{why}")
         if not latest.own:
-            return LinkError(
-                "revoked", f"this key of {self.identity.name} is revoked; enroll again"
-            )
+            code = latest.ended if latest.ended in _ENDINGS else "revoked"
+            return LinkError(code, f"this key of {self.identity.name} {_ENDINGS[code]}")
         if self.roster is _NOBODY:
             return LinkError("max_offline", "the KeyServer is away and max_offline has run out")
         return None
+
+    def warnings(self) -> list[str]:
+        waiting = self.info.rotation_waits_for
+        return [describe_stuck(self.identity.name, waiting)] if waiting else []
 
     def status(self) -> dict[str, Any]:
         connection, heard = self._connection, self._last_heard()
@@ -144,70 +152,59 @@ class KeyServerLink(Handler):
 
     # The session
 
-    def _addresses(self) -> list[Address]:
-        """Shuffled, so that a fleet spreads over the replicas."""
-        listed = self.identity.roster.keyservers if self.identity.roster else ()
-        current = addresses(listed)
-        original = [a for a in addresses(self.identity.enrollment.keyservers) if a not in current]
-        return random.sample(current, len(current)) + random.sample(original, len(original))
-
     async def connect(self) -> Connection:
-        """One attempt at each address. Raises the most telling failure."""
-        identity = self.identity
-        failure: ModwareError = LinkError("no_address", "identity.json names no KeyServer address")
-        for address in self._addresses():
-            try:
-                connection, agreed = await dial_keyserver(
-                    address,
-                    identity.name,
-                    identity.ring.keys.values(),
-                    identity.keyserver,
-                    lane=self.lane,
-                )
-                identity.keyserver = agreed.peer
-                self._connection, self._own_key = connection, agreed.own.public.fingerprint
-                connection.start(agreed.session, self)
-            except ModwareError as error:
-                if error.code != "unreachable" or failure.code == "no_address":
-                    failure = error
-            else:
-                return connection
-        raise failure
+        connection, agreed = await self._dialer.connect(self.lane)
+        self.identity.keyserver = agreed.peer
+        self._connection, self._own_key = connection, agreed.own.public.fingerprint
+        self._offered = False
+        connection.start(agreed.session, self)
+        return connection
 
     async def _run(self) -> None:
         backoff = Backoff()
         while True:
-            try:
-                connection = await self.connect()
-                self._events.note(
-                    "keyserver_connected", "", "connected to the KeyServer",
-                    level=logging.INFO, address=connection.remote,
-                )  # fmt: skip
-                error = await connection.wait_closed()
-                if monotonic() - connection.session.started > limits.RETRY_IDLE:
-                    backoff.succeeded()
-            except ModwareError as failure:
-                error = failure
-                if error.code == "unknown_key":
-                    self._chores_due.set()  # another process may have rotated our key
-            self.failure = error
-            self._events.failed(error, "keyserver", "no session with the KeyServer")
+            if await self._dialer.has_work():
+                try:
+                    self.failure = await self._hold(await self.connect(), backoff)
+                except ModwareError as error:
+                    self.failure = error
+                self._events.failed(self.failure, "keyserver", "no session with the KeyServer")
             backoff.failed(monotonic())
-            revoked = self.identity.roster is not None and not self.identity.roster.own
-            await asyncio.sleep(_REVOKED_RETRY if revoked else backoff.due() - monotonic())
+            await asyncio.sleep(backoff.due() - monotonic())
+
+    async def _hold(self, connection: Connection, backoff: Backoff) -> ModwareError:
+        self._events.note(
+            "keyserver_connected", "", "connected to the KeyServer",
+            level=logging.INFO, address=connection.remote,
+        )  # fmt: skip
+        error = await connection.wait_closed()
+        roster = self.identity.roster
+        if roster is not None and not roster.own:
+            self._dialer.turned_away()
+            return self.obstacle() or error
+        if monotonic() - connection.session.started > limits.RETRY_IDLE:
+            backoff.succeeded()
+            self._dialer.welcomed()
+        elif self._offered and roster and roster.rotate:  # it closes when it cannot take the key
+            self._dialer.turned_away()
+        return error
 
     def on_control(self, message: Control, body: bytes) -> None:
         if isinstance(message, Roster):
-            if message != self.identity.roster:
-                peers = len(message.clients) + len(message.servers)
-                log.info("roster applied" if message.own else "this key is revoked", peers=peers)
-            self.identity.adopt(message)
-            self._received = self._unsaved = (message, sha256(body))
+            before, roster = self.identity.roster, self.identity.adopt(message)
+            if roster != before and roster.own:
+                log.info("roster applied", peers=len(roster.clients) + len(roster.servers))
+            elif roster != before:
+                log.error(f"this key {_ENDINGS.get(roster.ended, _ENDINGS['revoked'])}")
+            self._received = self._unsaved = (roster, sha256(body))
             self.failure = None
             self.synced.set()
             self.enforce()
             self._save_due.set()
             self._chores_due.set()
+        elif isinstance(message, ProxyInfo):
+            self.info = message
+            self._proxy.on_roster()
         elif isinstance(message, TicketReply):
             waiter = self._tickets.get(message.id)
             if waiter and not waiter.done():
@@ -230,6 +227,7 @@ class KeyServerLink(Handler):
     def on_closed(self, error: ModwareError) -> None:
         self._heard = self._last_heard()
         self._connection = self._received = self._reported = None
+        self.info = ProxyInfo(self.info.address)
         self.synced.clear()
         for waiter in self._tickets.values():
             if not waiter.done():
@@ -243,10 +241,11 @@ class KeyServerLink(Handler):
 
     async def ticket(
         self, server: str, fingerprint: bytes, ip: str, mac: str
-    ) -> tuple[TicketRequest, bytes]:
-        """What we asked, and the signed ticket, which is yet to be checked."""
-        connection = self.require_session()
-        asked = TicketRequest(next(self._ticket_ids) & 0xFFFFFFFF, server, fingerprint, ip, mac)
+    ) -> tuple[TicketRequest, TicketReply]:
+        """What we asked, and the reply, whose ticket is yet to be checked."""
+        connection, number = self.require_session(), next(self._ticket_ids) & 0xFFFFFFFF
+        known = next((key for name, key in self.identity.verified if name == server), b"")
+        asked = TicketRequest(number, server, fingerprint, ip, mac, known)
         waiter = self._tickets[asked.id] = asyncio.get_running_loop().create_future()
         try:
             connection.send_control(asked)
@@ -257,7 +256,7 @@ class KeyServerLink(Handler):
             raise LinkError("no_keyserver", f"lost the KeyServer: {reply}")
         if not reply.ticket:
             raise Refused(reply.code, f"the KeyServer refused: {reply.message}")
-        return asked, reply.ticket
+        return asked, reply
 
     # What follows a roster: files, keys and the confirmation
 
@@ -295,6 +294,7 @@ class KeyServerLink(Handler):
         if identity.ring.keys.keys() != before:
             self._proxy.on_roster()
         if offer and connection:
+            self._offered = True
             connection.send_control(offer)
 
     def _report(self) -> None:

@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import os
+import subprocess
+import sys
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -98,6 +100,13 @@ def _in_session(uri: str, operation: Callable[[Any], T]) -> T:
         try:
             _sessions[uri] = _open(attributes)
             return operation(_sessions[uri])
+        except pkcs11.NoSuchKey:
+            raise SetupError(
+                "key_destroyed",
+                f"token {attributes['token']!r} no longer holds this key, as after a rotation; "
+                "enroll a proxy again, or on a restored KeyServer put the set-aside key back "
+                "and run: keyserver rotate keyserver",
+            ) from None
         except pkcs11.PKCS11Error as error:
             _close(uri)
             raise SetupError(
@@ -117,6 +126,27 @@ def _close(uri: str) -> None:
 def generate_in_token(uri: str) -> bytes:
     """Make a key that cannot be exported, and return its id."""
     key_id = os.urandom(16)
+    if uri not in _sessions or not _generate_in_child(uri, key_id):
+        _generate(uri, key_id)
+    return key_id
+
+
+def _generate_in_child(uri: str, key_id: bytes) -> bool:
+    """Making a key takes seconds, and in this process it would hold up every signature.
+
+    False if that fails, as with a token that serves one process at a time.
+    """
+    command = [sys.executable, "-P", "-m", __name__, uri, key_id.hex()]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+    try:
+        subprocess.run(command, env=environment, capture_output=True, check=True, timeout=600)
+    except (OSError, subprocess.SubprocessError):
+        destroy(uri, key_id)  # it may have got half-way
+        return False
+    return True
+
+
+def _generate(uri: str, key_id: bytes) -> None:
     _in_session(
         uri,
         lambda session: session.generate_keypair(
@@ -128,7 +158,6 @@ def generate_in_token(uri: str) -> bytes:
             private_template={Attribute.SENSITIVE: True, Attribute.EXTRACTABLE: False},
         ),
     )
-    return key_id
 
 
 def destroy(uri: str, key_id: bytes) -> None:
@@ -186,19 +215,23 @@ class TokenKey:
     def unwrap(self, label: Label, wrapped: bytes) -> bytes:
         """Only ever given what the KeyServer signed or stored, so it is no padding oracle."""
 
-        def decrypt(key: Any) -> bytes:
+        def decrypt(key: Any) -> tuple[bytes, bool]:
+            """And whether it is still padded."""
             try:
                 parameters = (Mechanism.SHA256, MGF.SHA256, label.value)
-                return bytes(
-                    key.decrypt(
-                        wrapped, mechanism=Mechanism.RSA_PKCS_OAEP, mechanism_param=parameters
-                    )
-                )
+                oaep = Mechanism.RSA_PKCS_OAEP
+                return key.decrypt(wrapped, mechanism=oaep, mechanism_param=parameters), False
             except (pkcs11.ArgumentsBad, pkcs11.MechanismInvalid, pkcs11.MechanismParamInvalid):
                 # SoftHSM and others offer OAEP only with SHA-1 and no label.
-                return _decode_oaep(label, key.decrypt(wrapped, mechanism=Mechanism.RSA_X_509))
+                return key.decrypt(wrapped, mechanism=Mechanism.RSA_X_509), True
 
         try:
-            return self._use(ObjectClass.PRIVATE_KEY, decrypt)
+            plaintext, padded = self._use(ObjectClass.PRIVATE_KEY, decrypt)
+            # Outside the lock, since the first time makes a key.
+            return _decode_oaep(label, plaintext) if padded else bytes(plaintext)
         except ValueError:
             raise ProtocolError("bad_wrapping", "the secret was not wrapped for us") from None
+
+
+if __name__ == "__main__":
+    _generate(sys.argv[1], bytes.fromhex(sys.argv[2]))

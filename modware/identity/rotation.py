@@ -4,6 +4,8 @@ The new key is on disk before the KeyServer hears of it, and the old one is dele
 roster has dropped it. So at every step the box holds a key that the KeyServer accepts.
 """
 
+from collections.abc import Sequence
+
 from modware.identity.directory import Identity
 from modware.protocol.control import NewKey, Roster, new_key_statement
 from modware.protocol.crypto import Label, SoftwareKey
@@ -22,3 +24,12 @@ def tend_keys(identity: Identity, roster: Roster | None) -> NewKey | None:
     signature = key.sign(Label.NEW_KEY, new_key_statement(identity.name, key.public.der))
     escrow = key.pem() if identity.enrollment.escrow and isinstance(key, SoftwareKey) else b""
     return NewKey(key.public.der, signature, escrow)
+
+
+def describe_stuck(name: str, waiting: Sequence[str]) -> str:
+    if list(waiting) == [name]:
+        return f"the rotation of {name} is stuck on {name} itself; let it reach the KeyServer"
+    return (
+        f"the rotation of {name} is stuck, so its old key stays valid; let {', '.join(waiting)} "
+        f"reach the KeyServer, or run: keyserver rotate {name} --force"
+    )

@@ -37,6 +37,17 @@ class Roster(Control, frozen=True, tag="roster"):
     clients: dict[Name, RosterClient] = {}  # noqa: RUF012 (msgspec copies it)
     servers: dict[Name, RosterServer] = {}  # noqa: RUF012
     rotate: bool = False
+    ended: Code = "revoked"
+    """Why `own` is empty, if it is: the key is `revoked`, `retired` or `unknown`."""
+
+
+class ProxyInfo(Control, frozen=True, tag="proxy_info"):
+    """KeyServer to proxy: what it knows of the proxy, for diagnosis. Nothing is enforced by it."""
+
+    address: Text = ""
+    """Where a server was enrolled."""
+    rotation_waits_for: tuple[Name, ...] = ()
+    """Some of the proxies that its rotation is stuck on."""
 
 
 class Applied(Control, frozen=True, tag="applied"):
@@ -55,10 +66,12 @@ class TicketRequest(Control, frozen=True, tag="ticket_request"):
     fingerprint: Bytes32
     ip: Text
     mac: Text
+    known: bytes = b""
+    """A fingerprint of this server that the client has verified before."""
 
 
 class TicketReply(Control, frozen=True, tag="ticket_reply"):
-    """Either `ticket`, or `code` and `message`."""
+    """Either `ticket`, perhaps with a warning in `message`, or `code` and `message`."""
 
     id: _Number
     ticket: bytes = b""
@@ -136,7 +149,7 @@ class DeviceState(Control, frozen=True, tag="device_state"):
 
 _TYPES = {str(shape.__struct_config__.tag): shape for shape in (
     Roster, Applied, TicketRequest, TicketReply, NewKey, Join, Joined,
-    MasterGone, Inspect, Inspection, Watch, DeviceState
+    MasterGone, Inspect, Inspection, Watch, DeviceState, ProxyInfo
 )}  # fmt: skip
 
 

@@ -146,10 +146,14 @@ class Initiator:
         *,
         lane: bytes = b"",
         token: bytes = b"",
+        shows_key: bool = False,
         binding: bytes = b"",
         randomness: tuple[Ephemeral, MLKEM768PrivateKey] | None = None,
     ) -> None:
-        """`peer` is only a fingerprint when joining with `token`."""
+        """`peer` is only a fingerprint when joining with `token`.
+
+        `shows_key` sends our whole key, so that a responder that does not know it can still answer.
+        """
         self.peer = peer
         self._binding = binding
         self._own, self._kem = randomness or (Ephemeral.generate(), MLKEM768PrivateKey.generate())
@@ -162,7 +166,7 @@ class Initiator:
             self._kem.public_key().public_bytes_raw(),
             lane,
             token,
-            own.der if token else b"",
+            own.der if token or shows_key else b"",
         )
         self.body = PREAMBLE + codec.encode(self.hello)
 

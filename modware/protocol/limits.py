@@ -31,6 +31,7 @@ WRITE_BUFFER = 256 * 1024  # unsent bytes at which a peer counts as not reading
 RETRY_FIRST = 0.05
 RETRY_WANTED = 0.5  # the longest back-off while a request is waiting
 RETRY_IDLE = 3.0  # the longest back-off otherwise
+RETRY_REFUSED = 600.0  # the longest for what only an operator or a new roster can change
 
 # Rates are (burst, per second).
 TICKET_REPEATS = (2, 0.1)  # server: answers to one and the same ticket
@@ -38,6 +39,8 @@ TICKET_ANSWERS = (10, 2.0)  # server: tickets answered for one client
 TICKET_ISSUES = (300, 20.0)  # KeyServer: tickets issued to one client
 JOIN_ATTEMPTS = (10, 0.5)  # KeyServer: handshakes under one token id and address, or revoked key
 TOKEN_ATTEMPTS = (40, 4.0)  # KeyServer: handshakes under one token id, from all addresses
+UNKNOWN_KEYS = (40, 4.0)  # KeyServer: handshakes with all the keys that it does not know
+RETIRED_REFUSALS = (2, 0.0001)  # KeyServer: chances for a process to find its new key on disk
 MASTER_JUNK = (100, 10.0)  # client: frames from one connection that are not Modbus
 MONITOR_RENDERS = (20, 5.0)  # fresh answers for /metrics or /health; then the last is repeated
 ADDRESS_MOVES = (10, 0.02)  # KeyServer: changes of the address that one server is seen at

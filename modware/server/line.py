@@ -267,9 +267,10 @@ class Line:
             job = waiting[0]
             if self._settle:
                 self._settling.answered(job, reply, now, self._settle)
-            if self.outages.streaks or reply[0] > 0x7F:
-                self._heard_from(job.unit, reply, now)
-            if self.settings.check_replies and not modbus.answers(job.pdu, reply):
+            wrong = self.settings.check_replies and not modbus.answers(job.pdu, reply)
+            if self.outages.streaks or reply[0] > 0x7F or wrong:
+                self._heard_from(job.unit, wrong or modbus.is_gateway_failure(reply), now)
+            if wrong:
                 self._abandon(key, *waiting)  # the right one may follow
                 self._fail(job, UNKNOWN, "wrong_reply", advice.WRONG_REPLY)
                 if self._reconnect_ends_doubt():
@@ -280,11 +281,11 @@ class Line:
                 job.owner.finish(job, ANSWERED, reply)
                 self._traffic.replied(job.sent_at, now)
 
-    def _heard_from(self, unit: int, reply: bytes, now: float) -> None:
+    def _heard_from(self, unit: int, useless: bool, now: float) -> None:
         if self.health.answered(unit):
             self._note("unit_back", "the unit answers again", logging.INFO, unit=unit)
-        if modbus.is_gateway_failure(reply):
-            self.outages.failed(unit, "gateway_failure", now)
+        if useless:
+            self.outages.failed(unit, "wrong_reply", now)
         else:
             self.outages.answered(unit)
 
@@ -444,6 +445,7 @@ class Line:
                 self._settling.unsettle(until + self._settle)
             else:
                 self._abandon(key, job, until)
+                self.outages.failed(job.unit, code, now)
             self.hold(now + self._gap)
             self._fail(job, UNKNOWN, code, f"outcome unknown: {message}")
         self._late.disconnected()

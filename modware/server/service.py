@@ -22,6 +22,7 @@ from modware.runtime.events import Events, log
 from modware.runtime.settings import require_same
 from modware.server.audit.writer import AuditLog
 from modware.server.device import Device, succeed
+from modware.server.mismatches import mismatches
 from modware.server.peer import Peer
 from modware.server.serial_port import require_serial_support
 from modware.server.settings import ServerSettings
@@ -54,6 +55,7 @@ class Server:
         self.devices: dict[bytes, Device] = {}
         """By the name that a request gives. The empty name stands for the only device."""
         self._stranger_entries = RateLimit(limits.LOG_REPEATS)
+        self._mismatches: list[str] = []
         self._reminder: asyncio.Task[None] | None = None
 
     def each_device(self) -> list[Device]:
@@ -126,6 +128,13 @@ class Server:
                 peer.review(_NOTHING)
                 why = self.link.obstacle() or LinkError("not_allowed", "it is off the roster")
                 peer.connection.close(why)
+        devices = [device.name for device in self.settings.device]
+        known, self._mismatches = (
+            self._mismatches,
+            mismatches(self.link, self.listener.address, devices),
+        )
+        for warning in (each for each in self._mismatches if each not in known):
+            log.warning(warning)
 
     def keys_in_use(self) -> Iterable[bytes]:
         return (key.fingerprint for peer in self.peers for key in (peer.key, peer.own_key))
@@ -187,7 +196,9 @@ class Server:
                 (peer.connection.status(peer.name) for peer in self.peers), key=lambda p: p["name"]
             ),
             "devices": devices,
-            "warnings": [_DRY_RUN] if self.settings.dry_run else [],
+            "warnings": [_DRY_RUN] * self.settings.dry_run
+            + self._mismatches
+            + self.link.warnings(),
             "problems": problems,
         }
 

@@ -18,6 +18,8 @@ from modware.transport.connection import Connection
 _OBSTACLES = {
     "no_roster": "this server has not reached the KeyServer yet",
     "revoked": "this server's key is revoked",
+    "retired": "this server's key is retired; enroll it again",
+    "unknown": "the KeyServer does not know this server's key; enroll it again",
     "max_offline": "this server has lost the KeyServer for longer than its max_offline",
 }
 _MAC_AGE = 1.0  # so that strangers cannot make us list the interfaces more often

@@ -69,11 +69,14 @@ async def initiate(
     *,
     lane: bytes = b"",
     token: bytes = b"",
+    shows_key: bool = False,
 ) -> Agreed:
     """For a new session the caller then calls `connection.start`. A refused rekey harms nothing."""
     rekey = connection.established
     binding = connection.session.id if rekey else b""
-    initiator = Initiator(name, own.public, peer, lane=lane, token=token, binding=binding)
+    initiator = Initiator(
+        name, own.public, peer, lane=lane, token=token, shows_key=shows_key, binding=binding
+    )
     async with time_limit("the handshake"):
         connection.send_frame(Kind.HELLO, initiator.body)
         transcript = initiator.on_challenge(await first_answer(connection, Kind.CHALLENGE))

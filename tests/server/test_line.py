@@ -195,7 +195,7 @@ def test_a_unit_rests_after_a_timeout_while_other_masters_go_on(url):
 
 @each_bus
 def test_the_late_reply_ends_the_rest(url):
-    bench = Bench(url)
+    bench = Bench(url, settle=0)
     bench.submit(read())
     bench.run(1.2)
     second = bench.submit(read())
@@ -208,7 +208,7 @@ def test_the_late_reply_ends_the_rest(url):
 @each_bus
 @pytest.mark.parametrize("cause", ["wrong reply", "lost connection", "reload"])
 def test_a_request_that_failed_early_keeps_its_reply_from_the_next(url, cause):
-    bench = Bench(url)
+    bench = Bench(url, settle=0)
     first, second = bench.submit(read()), bench.submit(read())
     if cause == "wrong reply":
         bench.answer(registers(8, 9))
@@ -374,7 +374,7 @@ def test_a_broadcast_is_sent_once_and_holds_the_bus_for_the_turnaround(url):
 
 
 def test_the_turnaround_outlasts_the_connection():
-    bench = Bench(CONVERTER, broadcast=True, turnaround=0.5)
+    bench = Bench(CONVERTER, broadcast=True, turnaround=0.5, settle=0)
     job = bench.submit(W, unit=0)
     bench.submit(read())
     bench.hang_up()

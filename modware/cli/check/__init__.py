@@ -46,6 +46,7 @@ def _from_flags(
 @click.option("--device", metavar="NAME|URL", help="For a client a name, for a server a URL.")
 @click.option("--unit", type=click.IntRange(0, 255), help="The unit id to read from.  [default: 1]")
 @click.option("--config-only", is_flag=True, help="Validate the file, and stop there.")
+@click.option("--strict", is_flag=True, help="Also fail unless the proxy is running and healthy.")
 @common.as_json
 def check(
     file: Path | None,
@@ -54,6 +55,7 @@ def check(
     device: str | None,
     unit: int | None,
     config_only: bool,
+    strict: bool,
     as_json: bool,
 ) -> None:
     """Find what is wrong: configuration, keys, KeyServer, roster, VerifyHost, session or device.
@@ -64,7 +66,7 @@ def check(
         raise click.UsageError("with --config, the file names the servers and devices")
     if not file and (config_only or not keys):
         raise click.UsageError("give --config FILE" + ("" if config_only else ", or --keys KEYS"))
-    walk = Walk(quiet=as_json)
+    walk = Walk(quiet=as_json, strict=strict)
     try:
         with walk.hop("configuration" if file else "keys"):
             if file:

@@ -59,13 +59,25 @@ async def walk_client(walk: Walk, settings: ClientSettings, unit: int | None) ->
 
 
 async def _running_targets(walk: Walk, settings: ClientSettings) -> list[Target]:
-    """A stopped client is no failure, since a path may be checked before its first start."""
     with walk.hop("service"):
         running = await asyncio.to_thread(monitor.running, settings.keys)
-    if not running:
-        walk.skipped("service", "NO CLIENT IS RUNNING with these keys; start `modware client`")
+    front_ends = {"mqtt" if "broker" in status else "client" for status in running}
+    wanted = ["client"] * bool(settings.route) + ["mqtt"] * bool(settings.mqtt)
+    for command in wanted or ([] if running else ["client"]):
+        if command not in front_ends:
+            what = "MQTT BRIDGE" if command == "mqtt" else "CLIENT"
+            message = f"NO {what} IS RUNNING with these keys; start `modware {command}`"
+            walk.not_in_force("service", message)
     for status in running:
         walk.passed("service", f"running as pid {status['pid']}, on {', '.join(status['listen'])}")
+        sick = not status.get("healthy", not status["problems"])
+        for number, problem in enumerate(status["problems"]):
+            report = walk.failed if walk.strict and sick and not number else walk.warned
+            report("service", problem)
+    in_force = {route["target"] for status in running for route in status["devices"]}
+    for target in settings.targets() if front_ends >= set(wanted) else ():
+        if (name := "/".join(filter(None, target[:2]))) not in in_force:
+            walk.not_in_force("service", f"the route to {name} is not in force yet; reload")
     routes = (route["target"].partition("/") for status in running for route in status["devices"])
     return [Target(server, device or None) for server, _, device in routes]
 
@@ -79,9 +91,11 @@ async def _walk_to(
         walk.passed("roster", f"{server} is allowed, at {contact.address()}")
     if link.synced.is_set() or not contact.verified():
         with walk.hop("VerifyHost", _FIREWALL, server):
-            key, ip, mac = await contact.verify_host(contact.listed()[0])
+            key, ip, mac, warning = await contact.verify_host(contact.listed()[0])
         link.identity.verified[server, key.fingerprint] = key
         walk.passed("VerifyHost", f"{server} holds its key, at {ip}, MAC {mac or 'none'}")
+        if warning:
+            walk.warned("VerifyHost", warning)
     else:
         walk.skipped("VerifyHost", f"{server} was verified earlier")
     answers = _Answers()

@@ -11,16 +11,19 @@ from typing import Any
 from modware.cli import output
 from modware.cli.check.walk import Broken, Walk, describe_read, probe_link
 from modware.client import reasons
-from modware.protocol.limits import CONNECT_TIMEOUT
+from modware.protocol.limits import CONNECT_TIMEOUT, MAX_DIALLED
 from modware.protocol.requests import ANSWERED
 from modware.runtime import monitor
 from modware.runtime.events import Events, Traffic
+from modware.runtime.outages import describe_units
 from modware.server import advice
+from modware.server.mismatches import mismatches
 from modware.server.port import DevicePort
 from modware.server.queue import Job
 from modware.server.serial_port import require_serial_support
 from modware.server.settings import DeviceSettings, ServerSettings
 from modware.transport import sockets
+from modware.transport.address import Address
 
 _READ = b"\x03\0\0\0\1"
 
@@ -51,12 +54,17 @@ async def walk_server(
     with walk.hop("service"):
         running = await asyncio.to_thread(monitor.running, keys)
     if running:
+        devices = [device["name"] for device in running[0]["devices"]]
+        for warning in mismatches(link, Address.parse(running[0]["listen"][0]), devices):
+            walk.warned("configuration", warning)
         return _report_running(walk, running[0], settings)
     if settings is None:
-        return walk.skipped("device", "NO SERVER IS RUNNING; start it, or give --device URL")
+        return walk.not_in_force("device", "NO SERVER IS RUNNING; start it, or give --device URL")
+    for warning in mismatches(link, settings.listen, [each.name for each in settings.device]):
+        walk.warned("configuration", warning)
     with walk.hop("service"):  # whatever holds the port may be a server that holds the device
         (await sockets.listen(asyncio.Protocol, settings.listen)).close()
-    walk.skipped("service", f"NO SERVER IS RUNNING; {settings.listen} is free for it")
+    walk.not_in_force("service", f"NO SERVER IS RUNNING; {settings.listen} is free for it")
     for device in settings.device:
         with contextlib.suppress(Broken), walk.hop("device"):
             await _probe(walk, device, 1 if unit is None else unit)
@@ -67,25 +75,25 @@ def _report_running(walk: Walk, status: dict[str, Any], settings: ServerSettings
     for problem in (p for p in status["problems"] if not p.startswith("device ")):
         walk.failed("service", problem)
     for device in status["devices"]:
-        name, down = device["name"], ", ".join(map(str, device["units_down"]))
+        name, down = device["name"], device["units_down"]
         if error := advice.on_status(device):
             walk.failed("device", f"{name}: {error}")
         elif down:
-            walk.failed("device", f"{name}: no answer from unit {down}; check its power and wiring")
+            walk.failed("device", f"{name}: {describe_units(down)}")
         else:
             last = output.ago(device["last_reply_age"])
             walk.passed("device", f"{name} is connected; last good reply: {last}")
     in_force = {(device["name"], device["target"]) for device in status["devices"]}
     for each in settings.device if settings else ():
         if (each.name, str(each.url)) not in in_force:
-            walk.skipped("device", f"{each.name} at {each.url} is not in force yet; reload")
+            walk.not_in_force("device", f"{each.name} at {each.url} is not in force yet; reload")
 
 
 async def _probe(walk: Walk, settings: DeviceSettings, unit: int) -> None:
     if settings.url.path:
         require_serial_support()
     port, asker = DevicePort(settings, Events(), Traffic()), _Asker()
-    deadline = monotonic() + CONNECT_TIMEOUT + settings.connect_delay + 1
+    deadline = monotonic() + (MAX_DIALLED + 1) * CONNECT_TIMEOUT + settings.connect_delay + 1
     try:
         port.line.submit(Job(asker, 0, 0, unit, _READ, deadline))
         outcome, payload = await asker.result
@@ -95,7 +103,7 @@ async def _probe(walk: Walk, settings: DeviceSettings, unit: int) -> None:
     if outcome == ANSWERED:
         good, words = describe_read(unit, _READ, payload)
     elif port.line.error:
-        words = f"{port.line.error}; check its url, power and cable"
+        words = advice.on_unreachable(port.line.error)
     if not good:
         raise walk.failed("device", f"{settings.name}: {words}")
     walk.passed("device", f"{settings.name} {words}")

@@ -10,6 +10,7 @@ from modware.cli import output
 from modware.errors import ModwareError, printable
 from modware.identity.directory import Identity, Role
 from modware.identity.link import KeyServerLink
+from modware.modbus.pdu import is_gateway_failure
 from modware.runtime.events import Events
 from modware.transport.handshakes import time_limit
 
@@ -19,8 +20,8 @@ class Broken(Exception):
 
 
 class Walk:
-    def __init__(self, quiet: bool) -> None:
-        self._quiet = quiet
+    def __init__(self, quiet: bool, strict: bool = False) -> None:
+        self._quiet, self.strict = quiet, strict
         self._hops: list[dict[str, str]] = []
 
     def _add(self, result: str, hop: str, detail: str) -> None:
@@ -33,6 +34,13 @@ class Walk:
 
     def skipped(self, hop: str, detail: str) -> None:
         self._add("skipped", hop, detail)
+
+    def warned(self, hop: str, detail: str) -> None:
+        self._add("warning", hop, detail)
+
+    def not_in_force(self, hop: str, detail: str) -> None:
+        """No failure unless strict, since a path may be checked before its first start."""
+        self._add("FAILED" if self.strict else "skipped", hop, detail)
 
     def failed(self, hop: str, detail: str) -> Broken:
         self._add("FAILED", hop, detail)
@@ -90,6 +98,8 @@ async def probe_link(walk: Walk, keys: Path, role: Role) -> AsyncIterator[KeySer
         with walk.hop("roster"):
             if obstacle := link.obstacle():
                 raise obstacle
+        for warning in link.warnings():
+            walk.warned("keys", warning)
         yield link
     finally:
         await link.stop()
@@ -100,6 +110,6 @@ def describe_read(unit: int, request: bytes, reply: bytes) -> tuple[bool, str]:
     asked = f"function {request[0]} at address {int.from_bytes(request[1:3])} of unit {unit}"
     if not reply[0] & 0x80:
         return True, f"answered {asked}"
-    if reply[1:2] in (b"\x0a", b"\x0b"):
+    if is_gateway_failure(reply):
         return False, f"its gateway cannot reach unit {unit}; check that unit, or give --unit"
     return True, f"answered {asked}, with exception {reply[1:2].hex()}"

@@ -40,8 +40,8 @@
 
 - name: Check each route, as far as a read from its device
   ansible.builtin.command:
-    argv: [runuser, --user, modware-client, --, "{{ modware_bin }}/modware", "{{ item.0 }}", --config, "/etc/modware/{{ item.1 }}.toml"]
-  loop: "{{ ['check', 'status'] | product(modware_client_front_ends) }}"
+    argv: [runuser, --user, modware-client, --, "{{ modware_bin }}/modware", check, --strict, --config, "/etc/modware/{{ item }}.toml"]
+  loop: "{{ modware_client_front_ends }}"
   register: modware_client_checked
   until: modware_client_checked.rc == 0
   retries: 4
