@@ -170,9 +170,9 @@ class KeyServer:
         hello, key = agreed.hello, self._enrolled(agreed.hello)
         if key and hello.lane:
             self.sighted(Sighting(hello.name, presence.RETIRED_LANE, False, time.time()))
-        ended = "retired" if key else "unknown"
+        ended, code = ("retired", "retired_key") if key else ("unknown", "unknown_key")
         self.events.note(
-            f"{ended}_key", key.name if key else "", f"told a box that its key is {ended}",
+            code, key.name if key else "", f"told a box that its key is {ended}",
             name=hello.name, peer=connection.remote,
         )  # fmt: skip
         connection.start(agreed.session, FormerMember(agreed.session.started))

@@ -13,6 +13,7 @@ from modware.modbus.crc import crc, with_crc
 
 _KNOWN_TO_LIBMODBUS = frozenset({1, 2, 3, 4, 5, 6, 15, 16, 22, 23})
 _REPLIES_SIZED_RIGHT = _KNOWN_TO_LIBMODBUS | {7, 17}
+_MOST_VALUES = {1: 2000, 2: 2000, 3: 125, 4: 125, 15: 1968, 16: 123, 23: 125}
 _MBAP_HEADER = 7
 _LONGEST_ADU = _MBAP_HEADER + modbus.MAX_REQUEST
 _DIAGNOSTICS_SIZE = 5
@@ -25,6 +26,22 @@ _ANY_FUNCTION = re.compile(rb"[\x01-\x7f]")
 def may_be_missized(request: bytes) -> bool:
     """Whether a device that lacks this function could mistake where the request ends."""
     return request[0] not in _KNOWN_TO_LIBMODBUS and (len(request) > 1 or request[0] == 0)
+
+
+def may_be_flushed(request: bytes) -> bool:
+    """Whether libmodbus would refuse this only after a pause, and then discard all that has come.
+
+    That loses the next request, or worse, only its first part.
+    """
+    function = request[0]
+    if function not in _MOST_VALUES:
+        return confuses_bystanders(request)
+    quantity = int.from_bytes(request[3:5])
+    if function == 23:
+        written = int.from_bytes(request[7:9])
+        return not (0 < quantity <= 125 and 0 < 2 * written == request[9])
+    data_fits = function < 15 or request[5] == (2 * quantity if function == 16 else -(-quantity // 8))
+    return not (0 < quantity <= _MOST_VALUES[function] and data_fits)
 
 
 def confuses_bystanders(request: bytes) -> bool:

@@ -66,12 +66,19 @@ def well_sized(request: bytes) -> bool:
     """
     function, size = request[0], len(request)
     if (standard := request_size(request)) != UNKNOWN_SIZE:
-        return size == standard and (function != 20 or request[1] % 7 == 0)
+        return size == standard and (function not in (20, 21) or _whole_records(request))
     if function == 8:
         return size >= 3
     if function == 43:
         return size == 4 if request[:2] == _DEVICE_ID else size >= 2
     return True
+
+
+def _whole_records(request: bytes) -> bool:
+    at = 2
+    while at + 7 <= len(request):
+        at += 7 + 2 * int.from_bytes(request[at + 5 : at + 7]) * (request[0] == 21)
+    return at == len(request)
 
 
 def spans(request: bytes) -> tuple[tuple[int, int], ...]:

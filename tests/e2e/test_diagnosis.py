@@ -1,6 +1,7 @@
 """`modware check`, `modware status`, metrics and health."""
 
 import json
+import shutil
 import urllib.error
 import urllib.request
 
@@ -62,6 +63,7 @@ def revoke(site, device):
 
 
 def swap_box(site, device):
+    shutil.rmtree(site.path / "hmi" / "peers")  # so that this is a first contact
     with site.change() as change:
         enrollment.describe(change, "plc1", None, "00:1b:44:11:3a:b7")
 

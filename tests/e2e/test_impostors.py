@@ -165,7 +165,9 @@ def test_the_keyserver_issues_tickets_only_for_allowed_pairs(
     local.enroll("plc2", "server")
     local.start_keyserver()
     with RawPeer(local.ports["keyserver"]) as peer:
-        assert isinstance(peer.handshake(name, name, "keyserver").hear(), Roster)
+        peer.handshake(name, name, "keyserver")
+        while not isinstance(peer.hear(), Roster):
+            pass
         peer.tell(TicketRequest(1, server, key(fingerprint).public.fingerprint, "127.0.0.1", ""))
         reply = peer.hear()
     assert (reply.code, reply.ticket) == (code, b"")

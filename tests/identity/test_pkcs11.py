@@ -5,10 +5,12 @@ import shutil
 import subprocess
 import sys
 
+import msgspec
 import pytest
 
 from keyserver.home import Home
 from modware.identity import files
+from modware.identity.directory import read_enrollment, write_enrollment
 from tests.support.admin import Admin, ask_to_rotate, key_files, live_keys, wait_until_rotated
 from tests.support.plant import run
 from tests.support.postgres import Postgres
@@ -107,6 +109,63 @@ def test_replicas_that_share_a_token_rotate_and_leave_the_old_key_in_it(plant, h
         plant.start_keyserver(name="second").stop()
     assert key_files(plant.path / "second") == ["private-2.pem"]
     assert hsm.private_keys("box") == ["box sealed"] * 2
+
+
+@pytest.mark.parametrize("succession", ["kept", "lost"])
+def test_a_lost_database_is_restored_without_the_key_that_a_rotation_destroyed(
+    plant, hsm, succession
+):
+    address, backup = f"{HOST}:{plant.ports['keyserver']}", plant.path / "backup.json"
+    plant.cli("init", "--address", address, "--pkcs11", hsm.token("box"))
+    plant.home, admin = Home(plant.directory), Admin(plant)
+    plant.enroll_pair()
+    plant.cli("backup", backup)
+    plant.cli("rotate", "keyserver")
+    [present] = live_keys(plant, "keyserver")
+    followed = msgspec.structs.replace(
+        read_enrollment(plant.path / "hmi"), keyserver_key=plant.home.fleet().chain[-1].public_key
+    )
+    write_enrollment(plant.path / "hmi", followed)  # plc1 was off, and still trusts the old key
+    plant.home.store.close()
+    for pattern in ["keyserver.db*"] + ["succession.json"] * (succession == "lost"):
+        for file in plant.directory.glob(pattern):
+            file.unlink()
+    admin("restore", backup)
+    assert "keyserver rotate keyserver" in plant.cli("serve", check=False).stderr
+    next(plant.directory.glob("set-aside-*.pem")).rename(plant.directory / "private-99.pem")
+    assert present.hex()[:16] in plant.cli("rotate", "keyserver").stdout
+    assert key_files(plant.directory) == ["private-99.pem"]
+    plant.start_keyserver()
+    for name in ["hmi"] + ["plc1"] * (succession == "kept"):
+        hops = run("modware", "check", "--keys", plant.path / name, check=False).stdout
+        assert "holds the pinned key" in hops
+
+
+_SIGNING_MEANWHILE = """
+import sys, threading
+from pathlib import Path
+from modware.identity import pkcs11
+from modware.identity.keyring import KeyRing
+from modware.protocol.crypto import Label
+
+ring = KeyRing(Path(sys.argv[1]))
+key = ring.first(sys.argv[2])
+held, release = threading.Event(), threading.Event()
+
+def sign_slowly(session):
+    held.set()
+    release.wait()
+
+threading.Thread(target=pkcs11._in_session, args=(sys.argv[2], sign_slowly)).start()
+held.wait()
+made = pkcs11.generate_in_token(sys.argv[2])
+release.set()
+print(len(pkcs11.TokenKey(sys.argv[2], made).sign(Label.PROOF, b"")))
+"""
+
+
+def test_making_a_key_and_signing_with_the_present_one_do_not_wait_for_each_other(hsm, tmp_path):
+    assert hsm.python(_SIGNING_MEANWHILE, tmp_path, hsm.token("box")) == ["384"]
 
 
 _MISTAKES = """

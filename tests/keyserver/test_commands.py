@@ -69,6 +69,7 @@ def test_list_shows_role_address_key_age_and_contact(local, admin, device):
         "state": "active",
         "key": live_keys(local, "plc1")[0].hex(),
         "escrow": False,
+        "problems": [],
         "online": False,
         "confirmed": True,
     }

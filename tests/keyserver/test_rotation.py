@@ -5,11 +5,11 @@ import shutil
 
 import pytest
 
-from keyserver import authority, presence, upkeep
+from keyserver import authority, enrollment, presence, problems, upkeep
 from keyserver.cli.options import observe
 from keyserver.home import Home
 from keyserver.presence import Sighting
-from keyserver.upkeep import DAY, Ageing
+from keyserver.upkeep import Ageing
 from modware.errors import ProtocolError, Refused
 from modware.identity import link
 from modware.identity.dial import dial_keyserver
@@ -32,7 +32,7 @@ from tests.support.admin import (
     wait_until_rotated,
 )
 from tests.support.gate import BACK, OUT, Gate, gate_before_keyserver
-from tests.support.tools import HOST, until
+from tests.support.tools import HOST, key, until
 from tests.support.traffic import Writer
 
 
@@ -75,12 +75,12 @@ def test_a_copy_of_the_keys_from_before_a_rotation_gets_no_session(local, admin,
     admin.wait_until_confirmed("hmi", "plc1")
     if name == "hmi":
         client = local.start_client(name="copy")
-        local.logged("this key of hmi is not on the roster")
+        local.logged("no session: this key of hmi is retired")
     else:
         local.stop(local.server)
         local.start_server(device.url, "copy", listen=f"{HOST}:{local.ports['plc1']}")
         client = local.client
-        local.logged("does not hold the key that was asked for")
+        local.logged("this server's key is retired")
     assert not local.status(client)["peers"][0]["up"]
 
 
@@ -88,7 +88,7 @@ def test_all_keys_rotate_by_age_and_only_by_age(local, admin, device):
     start(local, device)
     old = {name: live_keys(local, name)[0] for name in ("hmi", "plc1", "keyserver")}
     make_older(local, 364)
-    upkeep.tend(local.home, local.home.fleet(), Ageing(), 0)
+    upkeep.tend(local.home, local.home.fleet(), Ageing())
     assert not [action for action, _ in admin.actions() if action == "rotate"]
     with unbroken_traffic(local, device):
         make_older(local, 2)
@@ -99,7 +99,7 @@ def test_all_keys_rotate_by_age_and_only_by_age(local, admin, device):
 def test_a_key_age_of_zero_turns_rotation_off(local, admin):
     local.enroll_pair()
     make_older(local, 4000)
-    upkeep.tend(local.home, local.home.fleet(), Ageing(max_key_age=0), 0)
+    upkeep.tend(local.home, local.home.fleet(), Ageing(max_key_age=0))
     assert not [action for action, _ in admin.actions() if action == "rotate"]
 
 
@@ -139,7 +139,7 @@ def test_an_old_key_stays_until_the_session_has_left_it(local, admin, device):
         old = ask_to_rotate(local, "plc1")
         gate.wait()
         admin.wait_until_confirmed("hmi", "plc1")
-        upkeep.tend(local.home, local.home.fleet(), Ageing(), DAY)
+        upkeep.tend(local.home, local.home.fleet(), Ageing())
         assert admin.show("plc1")["rotation_waits_for"] == ["plc1", "hmi"]
         gate.open()
         wait_until_rotated(local, old)
@@ -163,29 +163,44 @@ def test_a_peer_that_is_cut_off_from_the_keyserver_keeps_working(local, admin, d
         wait_until_rotated(local, old)
 
 
-def test_a_peer_that_is_off_holds_up_a_rotation_only_for_the_grace(local, admin, device):
+def test_a_peer_that_is_off_holds_up_a_rotation_until_an_operator_forces_it(local, admin, device):
     start(local, device)
     admin.wait_until_confirmed("hmi", "plc1")
     local.stop(local.client)
     old = {"plc1": live_keys(local, "plc1")[0]}
     assert "hmi; it finishes by itself" in admin("rotate", "plc1", "--wait", "90")
-    local.stop(local.keyserver)
-    for days, served, keys in ((6, DAY, 2), (2, 1, 2), (0, DAY, 1)):
-        make_older(local, days)
-        upkeep.tend(local.home, local.home.fleet(), Ageing(), served)
-        assert len(live_keys(local, "plc1")) == keys
-    local.start_keyserver()
+    make_older(local, 6)
+    assert admin.show("plc1")["problems"] == []
+    make_older(local, 2)
+    for service in (local.keyserver, local.server):
+        [warning] = until(lambda s=service: local.status(s)["warnings"])
+        assert "rotation of plc1 is stuck" in warning and "hmi reach the KeyServer" in warning
+    assert "PROBLEM: the rotation of plc1 is stuck" in admin("list")
+    assert len(live_keys(local, "plc1")) == 2
+    assert "Forced: hmi may be cut off" in admin("rotate", "plc1", "--force", "--wait", "90")
     wait_until_rotated(local, old)
+    until(lambda: not local.status(local.server)["warnings"])
     local.wait_for_session(local.start_client())
+
+
+def test_commands_go_by_the_grace_that_serve_was_given_and_force_needs_a_new_key(local, admin):
+    local.enroll_pair()
+    assert "has not offered a new key" in admin.fails("rotate", "plc1", "--force")
+    assert len(live_keys(local, "plc1")) == 1 and admin.show("plc1")["problems"] == []
+    local.stop(local.start_keyserver(Ageing(rotation_grace=0)))
+    assert "stuck on plc1 itself" in admin.show("plc1")["problems"][0]
 
 
 @pytest.mark.parametrize("count", [limits.MAX_NEEDS - 1, limits.MAX_NEEDS])
 def test_a_proxy_that_needs_more_keys_than_it_can_list_holds_up_every_rotation(local, count):
     local.enroll_pair()
+    old = ask_to_rotate(local, "plc1")["plc1"]
+    with local.change() as change:
+        enrollment.accept_new_key(change, "plc1", old, key("stranger").public, None)
     digest, others = sha256(local.home.fleet().roster("hmi")).hex(), " ".join(["00" * 32] * count)
     presence.report(local.home.store, "replica", [Sighting("hmi", "", True, 0, digest, others)])
-    waiting = upkeep.holding_up(*observe(local.home), "plc1")
-    assert waiting == (["hmi"] if count == limits.MAX_NEEDS else [])
+    waiting = problems.holding_up(*observe(local.home), "plc1")
+    assert waiting == (["plc1", "hmi"] if count == limits.MAX_NEEDS else ["plc1"])
 
 
 def test_a_box_that_was_off_rotates_when_it_returns(local, admin, device):
@@ -195,6 +210,8 @@ def test_a_box_that_was_off_rotates_when_it_returns(local, admin, device):
     assert admin.show("plc1")["state"] == "rotating"
     local.start_keyserver()
     local.start_server(device.url)
+    patiently(lambda: admin.show("plc1").get("rotation_waits_for") == ["hmi"], "a wait for hmi")
+    local.start_client()
     wait_until_rotated(local, old)
     assert admin.show("plc1")["state"] == "active"
 

@@ -126,14 +126,73 @@ def test_a_pause_inside_a_vendor_reply_does_not_end_it():
 
 
 @each_scheme
+@pytest.mark.parametrize("options", [{}, {"check_replies": False}])
 @pytest.mark.parametrize(
-    ("asked", "reply"),
+    "reply",
+    [hexed("2b 0e 01 01 00 00 03 02 05 56322e3131"), hexed("2b 0e 01 01 ff 01 03 00 01 41")],
+)
+def test_a_page_of_identification_may_count_the_objects_of_all_pages(scheme, options, reply):
+    for last in range(256):  # each gives another CRC, which on RTU passes for the next object
+        page = reply[:-1] + bytes((last,))
+        framer = asking(scheme, hexed("2b 0e 01 02"), **options)
+        assert hear(framer, *bytewise(wrap(scheme, 1, 1, page))) == [(1, page)]
+
+
+@each_scheme
+def test_a_page_of_identification_that_ends_inside_an_object_is_no_reply(scheme):
+    frame = wrap(scheme, 1, 1, hexed("2b 0e 01 01 00 00 03 02 05 56322e31"))
+    assert replies(hear(asking(scheme, hexed("2b 0e 01 02")), frame)) == []
+
+
+@pytest.mark.parametrize("split", [bytewise, lambda frame: [frame]])
+@pytest.mark.parametrize(
+    ("asked", "options"),
     [
-        (write(1, 2), hexed("06 0001 00000002")),
-        (hexed("2b 0e 01 00"), hexed("2b 0e 01 01 ff 01 03 00 01 41")),  # counts later objects too
+        (read(0x0400, 2), {}),
+        (read(0x0600, 3, function=4), {}),
+        (read(0x0500, 40, function=1), {}),
+        (read(0x0400, 1), {"check_replies": False}),
     ],
 )
-def test_a_reply_of_an_odd_size_needs_check_replies_off(scheme, asked, reply):
+def test_a_reply_that_begins_with_its_own_request_is_no_echo(asked, options, split):
+    reply = (rtu(1, asked)[1:] + bytes(9))[: 2 + asked[1]]
+    assert rtu(1, reply).startswith(rtu(1, asked))
+    framer = asking("rtu", asked, **options)
+    assert hear(framer, *split(rtu(1, reply))) == [(1, reply)]
+    assert hear(framer, framer.encode(1, write(1, 2))[1]) == [(1, write(1, 2))]
+
+
+def test_an_echo_that_could_have_begun_the_reply_is_still_found_out():
+    asked = read(0x0400, 2)
+    stream = rtu(1, asked) + rtu(1, registers(7, 8))
+    assert hear(asking("rtu", asked), *bytewise(stream)) == [Trouble.ECHO, (1, registers(7, 8))]
+
+
+@pytest.mark.parametrize("options", [{}, {"repair_length": True}])
+@pytest.mark.parametrize(
+    "reply", [b"\3\0" + bytes(256), b"\3\xff" + bytes(300), b"\x41" + bytes(1021)]
+)
+def test_a_reply_that_is_too_long_is_called_that_and_not_a_wrong_length(reply, options):
+    framer = asking("tcp", reply[:1] + bytes(4), **options)
+    assert hear(framer, *bytewise(adu(1, 1, reply))) == [Trouble.TOO_LONG]
+
+
+@each_serial_scheme
+@pytest.mark.parametrize(
+    ("reply", "trouble"),
+    [(b"\3\0" + b"\7" * 256, Trouble.TOO_LONG), (b"\4\2\0\7", Trouble.WRONG_FUNCTION)],
+)
+def test_a_bus_says_what_came_in_place_of_the_reply(scheme, reply, trouble):
+    framer = asking(scheme, read(0, 128))
+    assert replies(hear(framer, *bytewise(wrap(scheme, 1, 1, reply)))) == []
+    assert framer.near_miss(1) is trouble
+    framer.encode(1, read())
+    assert framer.near_miss(1) is None
+
+
+@each_scheme
+def test_a_reply_of_an_odd_size_needs_check_replies_off(scheme):
+    asked, reply = write(1, 2), hexed("06 0001 00000002")
     frame = wrap(scheme, 1, 1, reply)
     assert replies(hear(asking(scheme, asked), frame)) == []
     assert hear(asking(scheme, asked, check_replies=False), frame) == [(1, reply)]
@@ -156,7 +215,7 @@ def test_an_understated_vendor_reply_is_never_cut_short(asked, reply):
 
 def test_a_repaired_reply_is_still_bounded():
     framer = asking("tcp", VENDOR[0], repair_length=True)
-    assert hear(framer, adu(1, 1, b"\x41") + bytes(257)) == [Trouble.WRONG_LENGTH]
+    assert hear(framer, adu(1, 1, b"\x41") + bytes(257)) == [Trouble.TOO_LONG]
 
 
 def test_transaction_ids_wrap_past_0_and_those_still_awaited():
@@ -222,10 +281,10 @@ def test_a_request_is_found_only_when_it_is_whole():
     assert mbap.next_request(b"xx" + frame + frame, 2) == (14, 7, 9, read())
 
 
-@pytest.mark.parametrize("length", [0, 1, 255, 0xFFFF])
-def test_an_impossible_request_length_is_refused_as_soon_as_it_is_read(length):
+@pytest.mark.parametrize("header", ["0000 0000", "0000 0001", "0001 00ff", "ffff ffff"])
+def test_an_impossible_request_header_is_refused_as_soon_as_it_is_read(header):
     with pytest.raises(ProtocolError, match="set the master to Modbus TCP"):
-        mbap.next_request(hexed("0001 0000") + length.to_bytes(2), 0)
+        mbap.next_request(hexed("0001" + header), 0)
 
 
 @pytest.mark.parametrize("options", [{}, {"repair_length": True}, {"match_transaction": False}])

@@ -75,7 +75,7 @@ async def test_only_a_whole_request_stops_the_clock_of_a_new_connection(rig):
     assert rig.count("stranger_timeout") == 3
 
 
-async def test_one_master_too_many_is_refused_until_another_leaves(rig):
+async def test_one_master_too_many_is_refused_while_all_the_others_wait_for_replies(rig):
     dispatcher = await open_door(rig)
     give_session(rig, dispatcher)
     masters = [master(rig) for _ in range(limits.MAX_MASTERS)]
@@ -86,6 +86,31 @@ async def test_one_master_too_many_is_refused_until_another_leaves(rig):
     masters[0].abort()
     await rig.advance()
     assert master(rig).open
+
+
+async def test_a_newcomer_replaces_the_idlest_master_of_the_address_that_holds_the_most(rig):
+    await open_door(rig, timeout=0.01)
+    lone = rig.accept("192.0.2.9")
+    lone.feed(REQUEST)
+    await rig.advance(1)
+    crowd = [master(rig) for _ in range(limits.MAX_MASTERS - 1)]
+    await rig.advance(1)
+    for wire in (*crowd[:7], *crowd[8:]):
+        wire.feed(REQUEST)
+    await rig.advance(0.5)
+    assert master(rig).open
+    assert [wire for wire in (lone, *crowd) if not wire.open] == [crowd[7]]
+    assert rig.count("idle_master_closed") == 1
+
+
+async def test_a_request_that_is_too_long_gets_only_so_long_to_end(rig):
+    await open_door(rig)
+    frame = adu(1, 1, b"\x41" * 300)
+    whole, endless = master(rig, frame[:-1]), master(rig, frame[:-1])
+    await rig.advance(limits.OVERLONG_TIMEOUT - JUST)
+    whole.feed(frame[-1:])
+    await rig.advance(2 * JUST)
+    assert (whole.open, whole.written, endless.open) == (True, adu(1, 1, b"\xc1\x03"), False)
 
 
 async def test_past_its_pipeline_and_backlog_a_master_is_not_read(rig):
@@ -190,9 +215,9 @@ def test_a_time_setting_is_refused_past_the_largest():
         build(limits.MAX_TIMEOUT + JUST)
 
 
-async def test_a_request_one_byte_too_long_closes_the_connection(rig):
+async def test_a_request_one_byte_too_long_gets_03(rig):
     dispatcher = await open_door(rig)
     fits, too_long = (master(rig, adu(1, 1, b"A" * (MAX_REQUEST + n))) for n in (0, 1))
     await rig.advance()
-    assert (fits.open, too_long.open, len(dispatcher.waiting)) == (True, False, 1)
-    assert rig.count("impossible_length") == 1
+    assert (fits.written, too_long.written) == (b"", adu(1, 1, b"\xc1\x03"))
+    assert (too_long.open, len(dispatcher.waiting), rig.count("request_too_long")) == (True, 1, 1)

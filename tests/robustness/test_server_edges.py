@@ -8,6 +8,7 @@ import pytest
 
 from modware.modbus.pdu import MAX_REPLY
 from modware.protocol import limits
+from modware.protocol.control import DeviceState, Inspect, Inspection, Watch
 from modware.protocol.requests import ANSWERED, BUSY, NOT_SENT, UNKNOWN
 from modware.runtime.events import Traffic
 from modware.server.audit.writer import AuditLog
@@ -18,6 +19,7 @@ from modware.server.settings import DeviceSettings, ServerSettings
 from modware.server.url import DeviceUrl
 from tests.robustness.rig import JUST
 from tests.support.master import adu, read, registers
+from tests.support.peer import RawPeer
 from tests.support.tools import key
 
 URL = DeviceUrl("tcp://127.0.0.1:1")  # never dialled
@@ -176,4 +178,14 @@ async def test_a_reply_one_byte_too_long_gets_0b(rig, extra, outcome):
     reply = b"\3\xff".ljust(MAX_REPLY + extra, b"\0")
     line.received(adu(int.from_bytes(port.write.call_args[0][0][:2]), 1, reply))
     assert client.outcomes == [outcome]
-    assert rig.count("wrong_length") == extra
+    assert rig.count("reply_too_long") == extra
+
+
+def test_a_session_follows_only_so_many_devices(local, device, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_WATCHED", 2)
+    local.start_all(device.url)
+    with RawPeer(local.ports["plc1"]) as peer:
+        peer.handshake()
+        for message in (Watch(), Watch("a"), Watch("b"), Inspect()):
+            peer.tell(message)
+        assert [type(peer.hear()) for _ in range(3)] == [DeviceState, DeviceState, Inspection]

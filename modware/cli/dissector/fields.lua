@@ -47,6 +47,7 @@ for _, entry in ipairs({
     { "name", "Name" }, { "client", "Client" }, { "server", "Server" }, { "device", "Device" },
     { "ip", "IP address" }, { "mac", "MAC address" }, { "code", "Reason code" },
     { "message", "Message" }, { "control", "Control message", key = "type" },
+    { "error", "Error" },
 }) do
     keys[entry.key or entry[1]] = { field = add("string", entry[1], entry[2]), kind = "str" }
 end
