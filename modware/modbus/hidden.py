@@ -40,7 +40,9 @@ def may_be_flushed(request: bytes) -> bool:
     if function == 23:
         written = int.from_bytes(request[7:9])
         return not (0 < quantity <= 125 and 0 < 2 * written == request[9])
-    data_fits = function < 15 or request[5] == (2 * quantity if function == 16 else -(-quantity // 8))
+    data_fits = function < 15 or request[5] == (
+        2 * quantity if function == 16 else -(-quantity // 8)
+    )
     return not (0 < quantity <= _MOST_VALUES[function] and data_fits)
 
 

@@ -215,7 +215,8 @@ class Line:
             framer.clear()
         if (self._settle or self._guards_bus) and self._waits_for_bus(job, now):
             return
-        if not 0 < pdu[0] <= 6 and self._guards_stream and self._known.doubts(job):
+        plain_read = 0 < pdu[0] <= 4 and not pdu[3] and 0 < pdu[4] <= 125
+        if not plain_read and self._guards_stream and self._known.doubts(job):
             if job.hides_write:
                 return self._fail(job, REFUSED, "hidden_write", advice.HIDDEN_WRITE)
             self._doubted = job

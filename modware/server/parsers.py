@@ -14,7 +14,8 @@ _SLOW = 0.4  # libmodbus waits 0.5 s for another unit's reply, and then takes it
 class KnownFunctions:
     """The functions that a TCP device has shown, on this connection, that it reads to their end.
 
-    Any other request with a body may leave bytes behind, which would join the next request.
+    Any other request may leave bytes behind, which would join the next request, or may make the
+    device discard the start of the next.
     """
 
     __slots__ = ("_known",)
@@ -23,13 +24,14 @@ class KnownFunctions:
         self._known: set[tuple[int, bytes, bool]] = set()
 
     def doubts(self, job: Job) -> bool:
-        return hidden.may_be_missized(job.pdu) and _kind(job) not in self._known
+        risky = hidden.may_be_missized(job.pdu) or hidden.may_be_flushed(job.pdu)
+        return risky and _kind(job) not in self._known
 
     def learn(self, job: Job, reply: bytes) -> bool:
-        """Whether the reply shows that the whole request was read."""
+        """Whether the reply shows that the device is ready for the next request."""
         request = job.pdu
         if reply[0] != request[0] or (request[0] == _DIAGNOSTICS and len(reply) < len(request)):
-            return False
+            return not hidden.may_be_missized(request)
         self._known.add(_kind(job))
         return True
 

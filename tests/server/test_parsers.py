@@ -151,18 +151,19 @@ def test_a_late_reply_starts_the_pause_again():
 def test_two_requests_never_spell_a_write_between_them_however_long_the_pause(url):
     bench, wire = Bench(url), []
     # The write begins at the first one's address, and its CRC is the second's unit and function.
-    first, unit, function = next(
-        (pdu, *crc)
-        for pdu in (read(0x0106, count) for count in range(1, 0x10000))
-        if (crc := rtu(1, rtu(9, pdu)[3:])[-2:])[0] and 1 <= crc[1] <= 4
+    first = read(0x0106)
+    absent, unit, function = next(
+        (absent, *crc)
+        for absent in range(2, 248)
+        if (crc := rtu(1, rtu(absent, first)[3:])[-2:])[0] and 1 <= crc[1] <= 4
     )
     second = read(function=function)
     bench.write = lambda frame, _: wire.append(frame)
-    bench.submit(first, unit=9)
+    bench.submit(first, unit=absent)
     bench.run(60)
     bench.submit(second, unit=unit)
     bench.run(0.9)
-    assert wire == [rtu(9, first), b"\xff", rtu(unit, second)]
+    assert wire == [rtu(absent, first), b"\xff", rtu(unit, second)]
 
 
 def test_a_request_that_expires_behind_an_absent_device_does_not_blame_the_polling():
@@ -185,3 +186,13 @@ def test_a_reply_to_another_function_is_the_reason_given_and_takes_no_unit_down(
         bench.answer(write(0, 1))
         bench.run(1)
         assert bench.results[job] == (UNKNOWN, b"wrong_function")
+
+
+@pytest.mark.parametrize("pdu", [read(0, 0), read(0, 126), b"\x0b"])
+def test_a_request_that_may_flush_the_next_goes_alone_and_its_refusal_costs_no_connection(pdu):
+    bench = Bench(max_in_flight=4)
+    bench.submit(pdu)
+    bench.submit(read())
+    assert len(bench.sent) == 1
+    bench.answer(failure(pdu, 3))
+    assert (len(bench.sent), len(bench.opened)) == (2, 1)
