@@ -234,6 +234,10 @@ def test_back_off_doubles_up_to_its_ceilings(monkeypatch):
     assert backoff.due(wanted=True) == limits.RETRY_WANTED
     backoff.succeeded()
     assert backoff.due() == 0
+    patient = Backoff(limits.RETRY_REFUSED)
+    for _ in range(20):
+        patient.failed(0.0)
+    assert patient.due() == limits.RETRY_REFUSED
 
 
 @pytest.mark.parametrize("name", [n for n, v in vars(limits).items() if isinstance(v, tuple)])
