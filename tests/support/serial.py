@@ -45,7 +45,7 @@ def drive(unit):
     return SimDevice(unit, [commands, readings], action=act)
 
 
-class _Terminal:
+class Terminal:
     """Holds both ends, so that it outlives whoever opens `name`."""
 
     def __init__(self):
@@ -68,12 +68,12 @@ class Cable:
     def __init__(self, path, echo=False, burst=None):
         self.path, self.echo, self.burst = path, echo, burst
         self.sent, self.answered = [], []
-        self._far, self._near = _Terminal(), None
+        self._far, self._near = Terminal(), None
         self.far_end = self._far.name
         self.plug_in()
 
     def plug_in(self):
-        self._near = _Terminal()
+        self._near = Terminal()
         self._stop = os.pipe()
         self._thread = threading.Thread(target=self._carry, daemon=True)
         self._thread.start()
