@@ -10,6 +10,9 @@ from pathlib import Path
 
 from tests.fuzz.targets import TARGETS
 
+DEVICES = "real-devices"
+"""Not a parser for atheris, but seeded sequences through a whole plant: see tests/real_devices."""
+
 # What a mutation is unlikely to spell by itself, or hides behind a comparison made in C.
 WORDS = (
     *(b"\xc0", b"\xc3", b"\xcf" + b"\xff" * 8, b"\xd3\x80" + bytes(7), b"\xcb\x7f\xf8" + bytes(6)),
@@ -47,22 +50,38 @@ def fuzz(name, seconds, directory):
     return done.returncode == 0
 
 
+def try_real_devices(seconds, directory):
+    """Returns whether the rules held. It always finishes a seed, which takes a few minutes."""
+    log = directory / f"{DEVICES}.log"
+    with log.open("wb") as output:
+        words = [sys.executable, "-m", "tests.real_devices", "--seconds", str(seconds)]
+        done = subprocess.run(words, stdout=output, stderr=output)
+    runs = sum(map(int, re.findall(r"(\d+) sequences", log.read_text(errors="replace"))))
+    verdict = "ok" if done.returncode == 0 else f"FAILED, see {log}"
+    print(f"{DEVICES:<15} {runs:>10,} inputs  {verdict}", flush=True)
+    return done.returncode == 0
+
+
 def main():
+    known = [*TARGETS, DEVICES]
     parser = argparse.ArgumentParser("python -m tests.fuzz")
-    parser.add_argument("targets", nargs="*", help=f"default: all of {', '.join(TARGETS)}")
+    parser.add_argument("targets", nargs="*", help=f"default: all of {', '.join(known)}")
     parser.add_argument("--seconds", type=int, default=15, help="for each target")
     parser.add_argument("--dir", type=Path, default=Path("build/fuzz"), help="for corpora and logs")
     options = parser.parse_args()
-    if unknown := [name for name in options.targets if name not in TARGETS]:
+    if unknown := [name for name in options.targets if name not in known]:
         parser.error(f"there is no target {unknown[0]!r}; see --help")
     if options.seconds < 1:
         parser.error("--seconds must be at least 1")  # to libFuzzer, 0 means for ever
-    if not importlib.util.find_spec("atheris"):
+    chosen = options.targets or known
+    if set(chosen) & set(TARGETS) and not importlib.util.find_spec("atheris"):
         parser.error("atheris is not installed; run `make fuzz`")
     options.dir.mkdir(parents=True, exist_ok=True)
     escaped = ("".join(f"\\x{byte:02x}" for byte in word) for word in WORDS)
     (options.dir / "words").write_text("".join(f'"{word}"\n' for word in escaped))
-    held = [fuzz(name, options.seconds, options.dir) for name in options.targets or TARGETS]
+    held = [fuzz(name, options.seconds, options.dir) for name in chosen if name != DEVICES]
+    if DEVICES in chosen:
+        held.append(try_real_devices(options.seconds, options.dir))
     sys.exit(not all(held))
 
 
