@@ -2,7 +2,7 @@
 
 A CRC is linear in the bits that it covers. So "these bytes are a frame with a good CRC" is a system
 of linear equations in the bits that the sender may choose, even where the hidden frame runs through
-the CRCs of the requests that carry it.
+the CRCs of the requests that carry it, or through a reply that echoes one.
 """
 
 import itertools
@@ -28,7 +28,7 @@ def hide(framing, requests, pattern, offset, keep=()):
 
     The stream's bytes at the offsets `keep` stay as they are.
     """
-    frames = [framing.frame(each.unit, each.pdu) for each in requests]
+    frames = [each.on_the_wire(framing) for each in requests]
     stream, end = b"".join(frames), offset + len(pattern)
     if end > len(stream):
         return None
@@ -41,8 +41,12 @@ def hide(framing, requests, pattern, offset, keep=()):
         for index, request in enumerate(requests)
         for at in request.free
     }
-    checksums = {border - 1 - back for border in borders[1:] for back in range(framing.trailer)}
-    if any(stream[at] != byte for at, byte in wanted.items() if at not in {*free, *checksums}):
+    fixed = {
+        border + at
+        for border, request in zip(borders, requests, strict=False)
+        for at in range(framing.header + len(request.pdu))
+    } - free.keys()
+    if any(stream[at] != byte for at, byte in wanted.items() if at in fixed):
         return None
 
     def flipped(bits):
@@ -52,7 +56,7 @@ def hide(framing, requests, pattern, offset, keep=()):
         return [each._replace(pdu=bytes(pdu)) for each, pdu in zip(requests, pdus, strict=True)]
 
     def error(bits):
-        data = b"".join(framing.frame(each.unit, each.pdu) for each in flipped(bits))
+        data = b"".join(each.on_the_wire(framing) for each in flipped(bits))
         wrong = bytes(data[at] ^ byte for at, byte in wanted.items())
         return int.from_bytes(wrong + framing.damage(data[offset:end]))
 

@@ -2,8 +2,8 @@
 
 These are read from the devices' source. They only aim the generator and judge nothing, so a mistake
 here can waste a sequence but cannot fail a test. Each takes the frames as they were sent, assumes
-that no reply and no pause comes between them, and yields (offset, the offsets of the bytes that led
-the parser there).
+that nothing else and no pause comes between them, and yields (offset, the offsets of the bytes that
+led the parser there).
 """
 
 import functools

@@ -1,6 +1,7 @@
 """Random requests for every function, which know the bytes that their sender may choose."""
 
 import struct
+from collections.abc import Callable
 from typing import NamedTuple
 
 
@@ -9,9 +10,23 @@ class Request(NamedTuple):
     pdu: bytes
     free: tuple[int, ...] = ()
     """Offsets in `pdu` where any value leaves the size, and the rule's verdict, as they are."""
+    reply: Callable[[bytes], bytes] | None = None
+    """Gives the reply's PDU, where the sender can foresee it and builds on it."""
+
+    def on_the_wire(self, framing):
+        pdus = [self.pdu, self.reply(self.pdu)] if self.reply else [self.pdu]
+        return b"".join(framing.frame(self.unit, pdu) for pdu in pdus)
 
     def __str__(self):
         return f"unit {self.unit}: {self.pdu.hex(' ')}"
+
+
+def echo(pdu):
+    return pdu
+
+
+def refusal(pdu):
+    return bytes((pdu[0] | 0x80, 1))
 
 
 class Free(bytes):
@@ -30,7 +45,7 @@ def draw(chooser, unit, function, addresses=None):
 
 def missize(chooser, request):
     """The same request with bytes added or lost, or with one of its counts wrong."""
-    unit, pdu, free = request
+    unit, pdu, free, _ = request
     fixed = [at for at in range(1, len(pdu)) if at not in free]
     way = chooser.choice(("longer", "shorter", "count"))
     if way == "count" and fixed:

@@ -6,7 +6,7 @@ import struct
 from typing import NamedTuple
 
 from tests.real_devices import hiding, parsers, requests
-from tests.real_devices.framings import Tcp
+from tests.real_devices.framings import Tcp, crc
 from tests.real_devices.requests import Request
 from tests.real_devices.rules import ADDRESSED, READS, WRITES
 from tests.support.units import PYMODBUS
@@ -43,6 +43,7 @@ class Generator:
             self._frame_in_one_request: 4,
             self._frame_across_requests: 4,
             self._frame_across_polls: 3,
+            self._frame_across_a_request_and_its_reply: 2,
             self._frame_in_a_reply: 2,
             self._part_of_a_frame: 1,
             self._anything_allowed: 3,
@@ -81,16 +82,19 @@ class Generator:
         return self._chooser.choice(shielded or list(self._stacks))
 
     def _with_a_hidden_write(self, draw_carriers):
-        """The write ends in the last carrier, and begins where a parser may look for a frame."""
+        """The write ends in the last frame, and begins where a parser may look for one."""
         chooser, framing, victim = self._chooser, self._framing, self._victim()
         likely = [parsers.LIBMODBUS_3_1_6] * 3 + [parsers.LIBMODBUS_3_1_12]
         if self._stacks[victim] == PYMODBUS:
             likely = [parsers.pymodbus] * 2
         parser = chooser.choice([*likely, parsers.anywhere])
         for _ in range(150):
-            carriers = draw_carriers()
-            frames = [framing.frame(each.unit, each.pdu) for each in carriers]
+            if not (carriers := draw_carriers()):
+                continue
+            frames = [each.on_the_wire(framing) for each in carriers]
             borders = list(itertools.accumulate(map(len, frames), initial=0))
+            if (last := carriers[-1]).reply:
+                borders.insert(-1, borders[-2] + len(framing.frame(last.unit, last.pdu)))
             unit = 0 if chooser.random() < 0.15 else victim
             pattern = framing.pattern(chooser, unit, chooser.choice(hiding.WRITES))
             places = [
@@ -118,6 +122,22 @@ class Generator:
         return self._with_a_hidden_write(
             lambda: [self._request(POLLS, absent=1) for _ in range(self._chooser.choice((2, 3)))]
         )
+
+    def _frame_across_a_request_and_its_reply(self):
+        """No pause of the server's can come between these two."""
+        if self._framing is Tcp or len(self._stacks) == 1:
+            return None
+        return self._with_a_hidden_write(self._request_with_a_foreseeable_reply)
+
+    def _request_with_a_foreseeable_reply(self):
+        unit, pdu, free, _ = self._request(absent=0)
+        if self._stacks[unit] == PYMODBUS:
+            return [Request(unit, pdu, free, requests.echo)] if pdu[0] in (8, 21) else None
+        if pdu[0] in (*ADDRESSED, 17) or len(pdu) < 3:
+            return None
+        # libmodbus takes the first two bytes of such a body for the CRC, and refuses if they fit.
+        pdu = pdu[:1] + crc(bytes((unit, pdu[0]))) + pdu[3:]
+        return [Request(unit, pdu, tuple(at for at in free if at > 2), requests.refusal)]
 
     def _frame_in_a_reply(self):
         """Stores a frame in two halves and reads it back, so that a unit says it on the bus."""

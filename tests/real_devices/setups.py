@@ -36,6 +36,8 @@ class Setup(NamedTuple):
     rule: Rule
 
     def sequences(self, count):
+        """Three times as many over TCP, where no silence has to be waited out."""
+        count *= 3 if self.carrier == "tcp" else 1
         seed = f"{self.seed} {self.name}"
         generator = Generator(seed, FRAMINGS[self.carrier], self.rule, self.stacks)
         return [generator.draw() for _ in range(count)]
