@@ -14,9 +14,11 @@ from tests.real_devices.setups import setups
 from tests.support.plant import Plant
 
 
-def try_seed(seed, length, only):
+def try_seed(seed, options):
     """Prints what it finds, and returns whether the rules held."""
-    plans = [(each, each.sequences(length)) for each in setups(seed) if only in (None, each.name)]
+    only = options.setup
+    chosen = [each for each in setups(seed, options.burst) if only in (None, each.name)]
+    plans = [(each, each.sequences(options.sequences)) for each in chosen]
     if not plans:
         sys.exit(f"error: seed {seed} has no setup {only!r}; copy both from the failure")
     with tempfile.TemporaryDirectory() as directory, Plant(Path(directory)) as plant:
@@ -38,13 +40,14 @@ def main():
     parser.add_argument("--seed", type=int, help="the first one; default: a random one")
     parser.add_argument("--sequences", type=int, default=25, help="for each setup and seed")
     parser.add_argument("--setup", help="only the setup of this name")
+    parser.add_argument("--burst", type=int, help="buses deliver this many bytes at a time")
     options = parser.parse_args()
     seed = random.randrange(10**6) if options.seed is None else options.seed
     end = time.monotonic() + options.seconds
     try:
-        held = [try_seed(seed, options.sequences, options.setup)]
+        held = [try_seed(seed, options)]
         while time.monotonic() < end:
-            held.append(try_seed(seed + len(held), options.sequences, options.setup))
+            held.append(try_seed(seed + len(held), options))
     except pytest.skip.Exception as missing:
         sys.exit(f"error: {missing.msg}")
     sys.exit(not all(held))

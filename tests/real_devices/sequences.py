@@ -140,7 +140,11 @@ class Generator:
         return [Request(unit, pdu, tuple(at for at in free if at > 2), requests.refusal)]
 
     def _frame_in_a_reply(self):
-        """Stores a frame in two halves and reads it back, so that a unit says it on the bus."""
+        """Stores a frame in two halves and reads it back, so that a unit says it on the bus.
+
+        No request holds the frame, so no proxy can refuse one. pymodbus obeys it if the reply
+        reaches it in pieces, as with `--burst`, and version 3.6.9 does so in any case.
+        """
         chooser, rule = self._chooser, self._rule
         if self._framing is Tcp or not {3, 16} <= {*rule.functions}:
             return None

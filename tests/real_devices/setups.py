@@ -34,6 +34,8 @@ class Setup(NamedTuple):
     stacks: dict[int, str]
     settings: dict
     rule: Rule
+    burst: int | None = None
+    """As `Bus` takes it."""
 
     def sequences(self, count):
         """Three times as many over TCP, where no silence has to be waited out."""
@@ -54,7 +56,7 @@ def _layouts():
         yield f"{carrier}-{bus}-{label}", carrier, stacks, settings
 
 
-def setups(seed):
+def setups(seed, burst=None):
     """Every layout, with a rule that the seed chooses.
 
     libmodbus costs so little that its layouts also always run with a read-only rule.
@@ -77,4 +79,4 @@ def setups(seed):
             rule = narrow_rules(chooser.choice(list(units)))[name]
             extra = {"broadcast": True} if carrier != "tcp" else TIMEOUTS["short"]
             chosen = settings | (extra if chooser.random() < 0.3 else {})
-            yield Setup(f"{layout}-{name}", seed, carrier, units, chosen, rule)
+            yield Setup(f"{layout}-{name}", seed, carrier, units, chosen, rule, burst)

@@ -33,7 +33,7 @@ class Finding(NamedTuple):
             f"units {setup.stacks}, settings {setup.settings}, {setup.rule}\n"
             f"{self.sequence}\n{self.evidence}\n"
             f"to repeat: python -m tests.real_devices --seed {setup.seed} --setup {setup.name}"
-            f" --sequences {self.number}"
+            f" --sequences {self.number}{f' --burst {setup.burst}' if setup.burst else ''}"
         )
 
 
@@ -51,7 +51,7 @@ class Trial:
                 self.units = [cleanup.enter_context(Unit(directory, stack, number))]
                 self.url = self.units[0].url
             else:
-                bus = self._bus = cleanup.enter_context(Bus(directory))
+                bus = self._bus = cleanup.enter_context(Bus(directory, burst=setup.burst))
                 self.units = [bus.add(stack, number) for number, stack in setup.stacks.items()]
                 self.url = bus.serial_url() if setup.carrier == "rtu" else bus.converter_url()
             self._cleanup = cleanup.pop_all()
@@ -67,15 +67,29 @@ class Trial:
         self._mark()
         self._write_plainly(masters[0])
         for self._number, self._sequence in enumerate(sequences, 1):
-            self._mark()
-            self._send(self._sequence, masters)
-            self._count_arrivals()
-            # A unit that answers has also dealt with all that it heard before.
-            turn = self._number % len(self.units)
-            served = [self._read_plainly(reader, u) for u in self.units[turn:] + self.units[:turn]]
-            self._judge_memory()
-            if not all(served):
+            before = len(self.findings)
+            served = self._try(masters, reader)
+            self.counts.update(sequences=1, requests=len(self._sequence.requests))
+            self.counts["arrived"] += self._arrived
+            # A stall of this machine can shorten a silence, and cost a read once. A fault does so
+            # again. A change of memory is never excused.
+            if {finding.kind for finding in self.findings[before:]} == {LOST}:
+                del self.findings[before:]
+                self.counts["repeated after a lost read"] += 1
+                served = self._try(masters, reader)
+            if not served:
                 return
+
+    def _try(self, masters, reader):
+        """Returns whether every unit still answers."""
+        self._mark()
+        self._send(self._sequence, masters)
+        self._count_arrivals()
+        # A unit that answers has also dealt with all that it heard before.
+        turn = self._number % len(self.units)
+        served = [self._read_plainly(reader, u) for u in self.units[turn:] + self.units[:turn]]
+        self._judge_memory()
+        return all(served)
 
     def _send(self, sequence, masters):
         waiting = []
@@ -86,9 +100,9 @@ class Trial:
                 waiting.pop().receive()
         for master in waiting:
             master.receive()
-        self.counts.update(sequences=1, requests=len(sequence.requests))
 
     def _count_arrivals(self):
+        self._arrived = 0
         if self._bus:
             sent = b"".join(each.data for each in self._traffic() if each.sender == MASTER)
         else:
@@ -96,7 +110,7 @@ class Trial:
         for request in self._sequence.requests:
             data = bytes((request.unit,)) + request.pdu
             if data in sent if self._bus else any(map(data.startswith, taken)):
-                self.counts["arrived"] += 1
+                self._arrived += 1
                 self.functions_reached.add(request.pdu[0])
 
     def _judge_memory(self):

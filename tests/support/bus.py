@@ -4,7 +4,7 @@ with Bus(tmp_path) as bus:
     first, second = bus.add(LIBMODBUS, 1), bus.add(PYMODBUS, 10)
     master = local.start_all(bus.ready().serial_url())    # or converter_url()
 
-Bytes take no time, and two stations that send at once are heard one after the other.
+Two stations that send at once are heard one after the other.
 """
 
 import contextlib
@@ -20,6 +20,7 @@ from tests.support.tools import HOST, reserve_port
 from tests.support.units import Unit
 
 MASTER = "master"
+BYTE_TIME = 11 / 19200  # at the default baud rate
 
 
 class Transmission(NamedTuple):
@@ -29,11 +30,14 @@ class Transmission(NamedTuple):
 
 
 class Bus:
-    """The bus only carries bytes. `framing` is for the units and the URLs."""
+    """The bus only carries bytes. `framing` is for the units and the URLs.
 
-    def __init__(self, directory, framing="rtu"):
+    A transmission arrives whole and at once, or with `burst` that many bytes at a time.
+    """
+
+    def __init__(self, directory, framing="rtu", burst=None):
         self.units, self.traffic = [], []
-        self._directory, self._framing = directory, framing
+        self._directory, self._framing, self._burst = directory, framing, burst
         self._cleanup = contextlib.ExitStack()
         self._stations = {}  # names by descriptor
         self._terminals = {}  # by name
@@ -96,10 +100,14 @@ class Bus:
 
     def _spread(self, data, sender):
         self.traffic.append(Transmission(time.monotonic(), sender, data))
-        for descriptor, name in self._stations.items():
-            if name != sender:
+        listeners = [descriptor for descriptor, name in self._stations.items() if name != sender]
+        step, start = self._burst or len(data), time.monotonic()
+        for at in range(0, len(data), step):
+            if at:
+                time.sleep(max(0, start + at * BYTE_TIME - time.monotonic()))
+            for descriptor in listeners:
                 with contextlib.suppress(OSError):  # a line does not wait for a deaf station
-                    os.write(descriptor, data)
+                    os.write(descriptor, data[at : at + step])
 
     def _carry(self):
         while self._open:
