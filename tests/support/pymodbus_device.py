@@ -1,4 +1,4 @@
-"""A pymodbus device with the arguments and output of libmodbus_device.c.
+"""A pymodbus device that keeps its tables and reports its requests as libmodbus_device.c does.
 
     python -m tests.support.pymodbus_device TABLES FRAMING UNIT TERMINAL|PORT
 
