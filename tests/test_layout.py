@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -35,5 +36,29 @@ def test_a_proxy_loads_no_database_library_and_no_extra():
     script = "import sys, modware.cli.main, modware.cli.proxies; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "modware.server.line" in loaded
-    heavy = {"sqlalchemy", "alembic", "serialx", "aiomqtt", "pkcs11", "prometheus_client"}
+    heavy = {"sqlalchemy", "alembic", "serialx", "paho", "pkcs11", "prometheus_client"}
     assert not heavy & set(loaded)
+
+
+def test_the_mqtt_extra_declares_and_caps_the_one_library_that_it_uses():
+    project = tomllib.loads((SOURCE.parent / "pyproject.toml").read_text())["project"]
+    [needed] = project["optional-dependencies"]["mqtt"]
+    assert needed.startswith("paho-mqtt>=") and ",<" in needed
+    assert "aiomqtt" not in set(imports(SOURCE))
+
+
+def test_no_private_name_of_paho_is_used():
+    """In the bridge, a private name may only be one of the class's own, reached through `self`."""
+    for path in [*(SOURCE / "client" / "mqtt").glob("*.py"), SOURCE / "cli" / "mqtt.py"]:
+        for node in ast.walk(ast.parse(path.read_text())):
+            names = []
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
+                names = [node.attr]
+            elif isinstance(node, ast.Import | ast.ImportFrom):
+                names = ast.unparse(node).replace(".", " ").split()
+            elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("attr"):
+                names = [ast.unparse(node.args[1]).strip("'")]
+            elif isinstance(node, ast.ClassDef):  # a subclass could override one
+                assert "Client" not in " ".join(map(ast.unparse, node.bases)), path
+            private = {name for name in names if name.startswith("_") and not name.endswith("__")}
+            assert private <= {"_replace"}, f"{path}, line {node.lineno}"  # a NamedTuple's

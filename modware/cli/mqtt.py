@@ -1,8 +1,6 @@
 """`modware mqtt`."""
 
-import asyncio
 import importlib.util
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -78,13 +76,11 @@ def mqtt(file: Path | None, targets: tuple[dict[str, Any], ...], **flags: Any) -
     """
     if file is None:
         raise click.UsageError("give --config FILE")
-    if importlib.util.find_spec("aiomqtt") is None:
+    if importlib.util.find_spec("paho") is None:
         raise SetupError(
             "missing_extra", "MQTT support is not installed; install Modware with the extra [mqtt]"
         )
     from modware.client.mqtt.bridge import Bridge
 
-    if sys.platform == "win32":  # its default loop cannot watch the library's socket
-        asyncio.set_event_loop_policy(asyncio.WindowsSelectorEventLoopPolicy())
     own = proxies.given(**{key: flags.pop(key) for key in ("rules_count_from", "ping_interval")})
     proxies.run_service(Bridge, lambda: load(file, targets, proxies.given(**flags), own), True)

@@ -131,7 +131,7 @@ def test_a_mistake_on_the_command_line_gets_one_line(tmp_path, flags, words):
 
 
 def test_without_the_extra_the_error_names_it():
-    hidden = "import sys; sys.modules.update(aiomqtt=None, paho=None); import modware.__main__"
+    hidden = "import sys; sys.modules.update(paho=None); import modware.__main__"
     words = [sys.executable, "-c", hidden, "mqtt", "--config", "openmmg.conf"]
     done = subprocess.run(words, capture_output=True, text=True, timeout=120)
     assert done.stderr.endswith("install Modware with the extra [mqtt]\n")

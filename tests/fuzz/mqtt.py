@@ -1,8 +1,5 @@
 """What a broker sends, and the gateway's configuration."""
 
-import contextlib
-import io
-
 from modware.cli import config
 from modware.client.mqtt import packets, rules, text, uci
 from modware.client.mqtt.settings import MqttSettings
@@ -55,18 +52,17 @@ def parse_message(data):
 
 def parse_packets(data):
     """Two bytes choose the version and a run of padding, to reach sizes past the limit."""
-    stream = io.BytesIO(data[2:] + b"\xff" * (sum(data[1:2]) * 1024))
-    reader = packets.PacketReader(stream.read, data[:1] == b"5", lambda first: None)
-    while True:
-        with contextlib.suppress(BlockingIOError):
-            packet = reader.recv(2**20)
-            assert len(packet) <= 5 + packets.MAX_PACKET
-            if not packet:
-                return
+    stream, version5 = data[2:] + b"\xff" * (sum(data[1:2]) * 1024), data[:1] == b"5"
+    for packet in packets.PacketReader().feed(stream):
+        assert len(packet.body) <= packets.MAX_PACKET + 1
+        assert len(packets.simplified(packet, version5)) <= 6 + packets.MAX_PACKET
+        if version5 and packet.kind == packets.CONNACK:
+            assert packets.limits_of(packet).in_flight
 
 
 def packet_seeds():
     yield b"3\0" + b"\x20\2\0\0" + b"\x90\3\0\1\0" + b"\x30\x09\0\1t0 7 0 " + b"\xd0\0"
+    yield b"5\0" + b"\x20\x0f\0\0\x0c\x21\0\2\x24\0\x26\0\1k\0\1v" + b"\x90\4\0\1\0\0"
     yield b"3\x60" + b"\x30\x88\x80\6\0\1t0 7 0"
     yield b"5\x60" + b"\x32\x8d\x80\6\0\1t\0\1\2\1\1" + b"0 7 0"
 

@@ -21,6 +21,7 @@ from tests.support.tools import HOST, need, reserve_port, until
 
 VERSIONS = ("3.1", "3.1.1", "5")
 USER, PASSWORD = "site7", "c0rrect h#rse"
+ODD_PROPERTY = b"\x26\0\1k\0\3\xef\xbb\xbf"  # a user property that holds U+FEFF
 
 
 class Authority:
@@ -184,15 +185,47 @@ class Relay(TcpServer):
             hang_up(end)
 
 
+class ScriptedBroker(TcpServer):
+    """Accepts an MQTT 5 client with these properties, and then answers only its pings.
+
+    It sees what Mosquitto lets pass: `heard` has the first byte and the body of every packet.
+    """
+
+    def __init__(self, properties):
+        self._properties, self.heard = properties, []
+        super().__init__()
+
+    def inject(self, packet):
+        self.connections[-1].sendall(packet)
+
+    def bodies(self, first):
+        return [body for each, body in self.heard[:] if each == first]
+
+    def serve(self, sock):
+        with sock.makefile("rb") as source:
+            while head := source.read(2):
+                assert head[1] < 128
+                body = source.read(head[1])
+                self.heard.append((head[0], body))
+                answers = {
+                    0x10: packet(0x20, b"\0\0" + _length(len(self._properties)) + self._properties),
+                    0x82: packet(0x90, body[:2] + b"\0\0"),
+                    0xC0: packet(0xD0, b""),
+                }
+                sock.sendall(answers.get(head[0], b""))
+
+
+def _length(number):
+    return bytes((number,)) if number < 128 else bytes((number & 127 | 128,)) + _length(number >> 7)
+
+
+def packet(first, body):
+    return bytes((first,)) + _length(len(body)) + body
+
+
 def publish_packet(message, flags=0, topic=b"request", properties=None):
     """A PUBLISH as a broker sends it. With `properties` it is MQTT 5."""
-
-    def length(number):
-        return (
-            bytes((number,)) if number < 128 else bytes((number & 127 | 128,)) + length(number >> 7)
-        )
-
     body = len(topic).to_bytes(2) + topic + (b"\0\7" if flags & 6 else b"")
     if properties is not None:
-        body += length(len(properties)) + properties
-    return bytes((0x30 | flags,)) + length(len(body + message)) + body + message
+        body += _length(len(properties)) + properties
+    return packet(0x30 | flags, body + message)

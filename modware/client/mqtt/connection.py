@@ -1,38 +1,28 @@
-"""One connection to the broker. Every use of the MQTT library's internals is in this file.
-
-aiomqtt's own interface bounds no message, hides the DUP flag, has no ping, and leaves the socket
-open when a connection fails half-way.
-"""
+"""One MQTT session with the broker: its subscription, its pings and its responses."""
 
 import asyncio
-import contextlib
-import logging
 import math
-import socket
 import ssl
-import traceback
+from collections import deque
 from collections.abc import Callable
 from time import monotonic
 from typing import Any, NamedTuple
 
-import aiomqtt
-from paho.mqtt.enums import MQTTErrorCode
+import paho.mqtt.client as paho
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from modware.client.mqtt import packets
+from modware.client.mqtt import packets, stream
 from modware.client.mqtt.settings import MqttSettings
-from modware.errors import LinkError, ModwareError, ProtocolError, os_reason
+from modware.errors import LinkError, ModwareError, ProtocolError
 from modware.runtime import tasks
 
 MAX_UNSENT = 1024  # responses that the broker has not acknowledged
+_MAX_IN_FLIGHT = 20  # of those, on the wire; an MQTT 3 broker cannot say how many it takes
 _PATIENCE = 20  # seconds for any answer from the broker, unless keepalive is shorter
-_CHECK_LISTENER = "check the port, and that TLS is on at both ends or at neither"
-_VERSIONS = {
-    "3.1": aiomqtt.ProtocolVersion.V31,
-    "3.1.1": aiomqtt.ProtocolVersion.V311,
-    "5": aiomqtt.ProtocolVersion.V5,
-}
-_unheard = logging.Logger("mqtt", logging.CRITICAL)  # we report failures, at a bounded rate
+_CHECK_LOGIN = "check username, password, client_id and mqtt_protocol"
+_VERSIONS = {"3.1": paho.MQTTv31, "3.1.1": paho.MQTTv311, "5": paho.MQTTv5}
 
 
 class Delivery(NamedTuple):
@@ -44,7 +34,7 @@ class Delivery(NamedTuple):
     """The broker says that this comes from its store, or that it has sent it before."""
 
 
-class Connection(aiomqtt.Client):
+class Connection:
     """Always a clean session at QoS 0, so that the broker stores, queues and repeats nothing.
 
     That also keeps messages in order with the answers to our pings: whatever follows an answer
@@ -57,77 +47,81 @@ class Connection(aiomqtt.Client):
         client_id: str,
         tls: ssl.SSLContext | None,
         deliver: Callable[[Delivery], None],
+        on_ready: Callable[["Connection"], None],
+        on_dropped: Callable[[str], None],
     ) -> None:
+        """`on_ready` is called once it is subscribed. `on_dropped` hears why a response is lost."""
+        self._settings, self._tls = settings, tls
+        self._deliver, self._on_ready, self._on_dropped = deliver, on_ready, on_dropped
         self._version5 = settings.mqtt_protocol == "5"
-        super().__init__(
-            settings.host,
-            settings.port,
-            username=settings.username,
-            password=settings.password,
-            identifier=client_id,
-            protocol=_VERSIONS[settings.mqtt_protocol],
-            clean_session=None if self._version5 else True,
-            clean_start=True if self._version5 else 3,  # 3 is the library's "not given"
-            keepalive=settings.keepalive,
-            timeout=min(settings.keepalive or _PATIENCE, _PATIENCE),
-            tls_context=tls,
-            max_queued_outgoing_messages=MAX_UNSENT,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            logger=_unheard,
-        )
-        self._settings, self._deliver = settings, deliver
-        self._interval = min(settings.ping_interval, settings.keepalive or math.inf)
+        self._patience = min(settings.keepalive or _PATIENCE, _PATIENCE)
+        self._limits = packets.BrokerLimits()
+        self._reader = packets.PacketReader()
+        self._accepted = self._subscribed = False
         self._asked = -math.inf  # when we sent the last ping
         self._vouched = -math.inf  # the latest date that a message can get
         self._answered = asyncio.Event()
-        self._failure: asyncio.Future[ModwareError] = self._loop.create_future()
-        self._reader = packets.PacketReader(
-            self._client._sock_recv, self._version5, self._on_packet
-        )
-        self._client._sock_recv = self._recv  # type: ignore[method-assign]
+        self._delivered: deque[Delivery] = deque()
+        self._waiting: deque[str] = deque()
+        self._in_flight: set[int] = set()
+        self._failure: asyncio.Future[ModwareError] = asyncio.get_running_loop().create_future()
+        self._client = self._new_client(client_id)
+        self._stream = stream.Stream(self._client, self._on_data, self._send, self._on_lost)
 
-    async def run(self, on_ready: Callable[[], None]) -> ModwareError:
+    def _new_client(self, client_id: str) -> paho.Client:
+        client = paho.Client(
+            CallbackAPIVersion.VERSION2,
+            client_id,
+            clean_session=None if self._version5 else True,  # in MQTT 5 a first connect is clean
+            protocol=_VERSIONS[self._settings.mqtt_protocol],
+            reconnect_on_failure=False,
+        )
+        if self._settings.username:
+            client.username_pw_set(self._settings.username, self._settings.password)
+        client.max_inflight_messages = 0  # we count: paho's is fixed before the broker names its
+        client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
+        client.on_subscribe, client.on_publish = self._on_subscribe, self._on_publish
+        client.on_message = self._on_message
+        return client
+
+    async def run(self) -> ModwareError:
         """Connect, subscribe and deliver, until it fails. Returns why."""
-        opening = asyncio.create_task(self.__aenter__())
-        serving = asyncio.create_task(self._serve(opening, on_ready))
+        serving = asyncio.create_task(self._serve())
         try:
             return await asyncio.shield(self._failure)
         finally:
+            healthy = self._subscribed and not self._failure.done()
             self._fail("stopping", "the bridge is stopping")
-            self._close(opening)
-            opening.add_done_callback(self._close)  # its thread cannot be interrupted
+            serving.cancel()
+            await self._stream.close(politely=healthy)
             await tasks.cancel([serving])
-
-    def _close(self, opening: asyncio.Task[Any]) -> None:
-        if opening.done():
-            error = None if opening.cancelled() else opening.exception()
-            if error and error.__context__:  # its frames hold the socket of a failed TLS handshake
-                traceback.clear_frames(error.__context__.__traceback__)
-            self._client.disconnect()
-            self._client.loop_write()
-            self._client._sock_close()
 
     def _fail(self, code: str, message: str) -> None:
         if not self._failure.done():
             self._failure.set_result(LinkError(code, message))
 
-    async def _serve(self, opening: asyncio.Task[Any], on_ready: Callable[[], None]) -> None:
-        try:
-            await asyncio.shield(opening)
-            await self._subscribe()
-            if not self._failure.done():
-                on_ready()
-                await self._ping()
-        except Exception as error:  # whatever it is, the link must try again
-            self._fail(*_explain(error))
+    def _fail_with(self, error: Exception) -> None:
+        explained = stream.explain(error)
+        self._fail(explained.code, str(explained))
 
-    async def _subscribe(self) -> None:
-        topic, self._asked = self._settings.request_topic, monotonic()
-        # Only MQTT 5 can mark a retained message that is delivered as it is published.
-        options = SubscribeOptions(qos=0, retainAsPublished=True, retainHandling=2)
-        granted: Any = await self.subscribe(topic, options=options if self._version5 else None)
-        if not granted or granted[0].is_failure:
-            self._fail("broker_refused", f"it refuses a subscription to {topic}; check its ACL")
+    async def _serve(self) -> None:
+        settings = self._settings
+        try:
+            await self._stream.open(settings.host, settings.port, settings.keepalive, self._tls)
+            self._stream.flush()
+            while not self._subscribed:
+                await self._answer()
+            await self._ping()
+        except Exception as error:  # whatever it is, the link must try again
+            self._fail_with(error)
+
+    # Pings
+
+    @property
+    def _interval(self) -> float:
+        """Half of a keep-alive, since brokers round theirs to whole seconds."""
+        keepalives = (self._settings.keepalive, self._limits.keepalive)
+        return min([self._settings.ping_interval, *(each / 2 for each in keepalives if each)])
 
     async def _ping(self) -> None:
         while True:
@@ -137,103 +131,130 @@ class Connection(aiomqtt.Client):
             await asyncio.sleep(self._interval - (elapsed if elapsed < self._interval else 0))
             self._answered.clear()
             self._asked = monotonic()
-            self._client._send_pingreq()
-            async with asyncio.timeout(self.timeout):
-                await self._answered.wait()
+            self._stream.flush(packets.PING)
+            await self._answer()
 
-    def respond(self, response: str) -> bool:
-        """At QoS 1 and not retained, as the gateway does. False if it had to be dropped."""
-        sent = self._client.publish(self._settings.response_topic, response, qos=1)
-        return sent.rc == MQTTErrorCode.MQTT_ERR_SUCCESS
+    async def _answer(self) -> None:
+        async with asyncio.timeout(self._patience):
+            await self._answered.wait()
+        self._answered.clear()
+
+    def _on_answer(self) -> None:
+        due = self._asked + self._interval
+        self._vouched = due if monotonic() < due else self._asked
+        self._answered.set()
+
+    # Responses
+
+    @property
+    def _qos(self) -> int:
+        """1, as the gateway's, where the broker takes it."""
+        return min(1, self._limits.qos)
 
     @property
     def unsent(self) -> int:
-        return len(self._client._out_messages)
+        return len(self._waiting) + len(self._in_flight)
 
-    def _recv(self, bufsize: int) -> bytes:
+    def fits(self, response: str) -> bool:
+        size = packets.publish_size(self._settings.response_topic, response, self._qos)
+        return size <= self._limits.packet_size
+
+    def respond(self, response: str) -> None:
+        if not self.fits(response):
+            self._on_dropped("it is over the broker's maximum packet size; raise that")
+        elif self.unsent >= MAX_UNSENT:
+            self._on_dropped("the broker is far behind; check the link to it, or poll less")
+        else:
+            self._waiting.append(response)
+            self._send()
+
+    def _send(self) -> None:
+        window = min(_MAX_IN_FLIGHT, self._limits.in_flight)
+        while self._waiting and self._stream.writable and len(self._in_flight) < window:
+            topic = self._settings.response_topic
+            sent = self._client.publish(topic, self._waiting.popleft(), self._qos)
+            if sent.rc:
+                self._on_dropped("the connection is failing; the controller must ask again")
+            elif self._qos:
+                self._in_flight.add(sent.mid)
+            self._stream.flush()
+
+    # What the broker sends
+
+    def _on_data(self, data: bytes) -> None:
         try:
-            return self._reader.recv(bufsize)
+            for packet in self._reader.feed(data):
+                if self._failure.done():
+                    return
+                self._on_packet(packet)
         except ProtocolError as error:
             self._fail(error.code, f"{error}; check that this is an MQTT broker's port")
-        except ssl.SSLError as error:
-            if not isinstance(error, ssl.SSLEOFError):
-                self._fail(*_explain(error))
-        return b""
+        except Exception as error:  # the library raises many kinds on a malformed packet
+            why = f"cannot handle what it sent ({type(error).__name__})"
+            self._fail("bad_broker", f"{why}; check that this is an MQTT broker's port")
+        else:
+            self._stream.flush()
+            self._send()
 
-    def _on_packet(self, first: int) -> None:
-        if first >> 4 in (packets.SUBACK, packets.PINGRESP):
-            due = self._asked + self._interval
-            self._vouched = due if monotonic() < due else self._asked
-            self._answered.set()
+    def _on_packet(self, packet: packets.Packet) -> None:
+        if (packet.kind == packets.CONNACK) == self._accepted:
+            raise ProtocolError("bad_broker", "it must send one CONNACK, before all else")
+        if packet.kind == packets.CONNACK and self._version5:
+            self._limits = packets.limits_of(packet)
+        elif packet.kind == packets.CONNACK and packet.body == b"\0\1":  # paho would not say so
+            return self._fail("broker_refused", f"it refuses this MQTT version; {_CHECK_LOGIN}")
+        elif packet.kind == packets.PINGRESP and self._subscribed:
+            self._on_answer()
+        if not self._stream.hand_to_paho(packets.simplified(packet, self._version5)):
+            raise ProtocolError("bad_broker", "it sent a malformed packet")
+        while self._delivered:
+            self._deliver(self._delivered.popleft())
 
-    # The rest replaces callbacks of aiomqtt.
+    def _on_lost(self, error: Exception | None) -> None:
+        if isinstance(error, ssl.SSLError) and not isinstance(error, ssl.SSLEOFError):
+            return self._fail_with(error)
+        fix = "see its log, and whether another client has the same client_id"
+        if not self._accepted:
+            fix = f"{stream.CHECK_LISTENER}, and whether it wants a client certificate"
+        self._fail("broker_lost", f"it closed the connection; {fix}")
 
-    def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
-        if not self._failure.done():
-            sent = min(monotonic(), self._vouched)
-            replayed = message.dup or (message.retain and not self._version5)
-            self._deliver(Delivery(message.payload, sent, message.retain, replayed))
+    # paho's callbacks, which start with the client and its user data. None may send a response:
+    # paho holds a lock meanwhile, and takes it again to write at QoS 0.
 
-    def _on_connect(
-        self, client: Any, userdata: Any, flags: Any, reason_code: Any, properties: Any = None
+    def _on_connect(self, _: Any, __: Any, flags: Any, reason: ReasonCode, *___: Any) -> None:
+        if reason.is_failure:
+            return self._fail("broker_refused", f"it says: {reason}; {_CHECK_LOGIN}")
+        self._accepted, self._asked = True, monotonic()
+        self._answered.set()
+        # Only MQTT 5 can mark a retained message that is delivered as it is published.
+        options = SubscribeOptions(qos=0, retainAsPublished=True, retainHandling=2)
+        topic = self._settings.request_topic
+        self._client.subscribe(topic, options=options if self._version5 else None)
+
+    def _on_subscribe(
+        self, _: Any, __: Any, mid: int, granted: list[ReasonCode], *___: Any
     ) -> None:
-        if reason_code.is_failure:
-            fix = "check username, password, client_id and mqtt_protocol"
-            self._fail("broker_refused", f"it says: {reason_code}; {fix}")
-        if not self._connected.done():
-            self._connected.set_result(None)
+        if not granted or granted[0].is_failure:
+            topic = self._settings.request_topic
+            self._fail("broker_refused", f"it refuses a subscription to {topic}; check its ACL")
+        elif not self._subscribed:
+            self._subscribed = True
+            self._on_answer()
+            self._on_ready(self)
+
+    def _on_message(self, _: Any, __: Any, message: paho.MQTTMessage) -> None:
+        sent = min(monotonic(), self._vouched)
+        replayed = message.dup or (message.retain and not self._version5)
+        self._delivered.append(Delivery(bytes(message.payload), sent, message.retain, replayed))
+
+    def _on_publish(self, _: Any, __: Any, mid: int, reason: ReasonCode, *___: Any) -> None:
+        self._in_flight.discard(mid)
+        if reason.is_failure:
+            self._on_dropped(f"the broker says: {reason}; check its ACL and its limits")
 
     def _on_disconnect(
-        self, client: Any, userdata: Any, flags: Any, reason_code: Any, properties: Any = None
+        self, _: Any, __: Any, flags: paho.DisconnectFlags, reason: ReasonCode, *___: Any
     ) -> None:
-        def closed() -> None:
+        if flags.is_disconnect_packet_from_server:
             fix = "see its log, and whether another client has the same client_id"
-            if not self._connected.done():
-                self._connected.set_result(None)
-                fix = f"{_CHECK_LISTENER}, and whether it wants a client certificate"
-            self._fail("broker_lost", f"it closed the connection; {fix}")
-
-        self._loop.call_soon_threadsafe(closed)
-
-    def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
-        """We ping by ourselves, so the library's keep-alive loop is left out."""
-        self._watch(self._loop.add_reader, sock, lambda: self._readable(sock))
-
-    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        self._watch(self._loop.add_writer, sock, self._client.loop_write)
-
-    def _watch(self, add: Callable[..., object], sock: Any, callback: Callable[[], Any]) -> None:
-        def watch() -> None:
-            if (number := sock.fileno()) >= 0:  # it may have been closed meanwhile
-                add(number, callback)
-
-        with contextlib.suppress(RuntimeError):  # a late thread, after the loop has closed
-            self._loop.call_soon_threadsafe(watch)
-
-    def _readable(self, sock: socket.socket) -> None:
-        try:
-            broken = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
-            self._client.loop_read()  # even so: it may hold the broker's reason
-            while self._client.socket() and isinstance(sock, ssl.SSLSocket) and sock.pending():
-                self._client.loop_read()
-            if broken:  # uvloop calls once more for such a socket, whatever is still unread
-                self._client._sock_close()
-                self._on_disconnect(self._client, None, None, None)
-        except Exception as error:  # the library raises many kinds on a malformed packet
-            self._fail("bad_broker", f"cannot handle what it sent ({type(error).__name__})")
-            self._client._sock_close()
-
-
-def _explain(error: BaseException) -> tuple[str, str]:
-    if isinstance(error, aiomqtt.MqttError) and error.__context__:
-        error = error.__context__
-    if isinstance(error, ssl.SSLCertVerificationError):
-        fix = "check ca_cert_path, host and this machine's clock"
-        return "broker_tls", f"its certificate is not trusted: {error.verify_message}; {fix}"
-    if isinstance(error, ssl.SSLError):
-        fix = f"{_CHECK_LISTENER}, and check cert_path and tls_version"
-        return "broker_tls", f"TLS failed: {error.reason or error}; {fix}"
-    if isinstance(error, TimeoutError):
-        return "broker_silent", "it does not answer; check the network"
-    reason = os_reason(error) if isinstance(error, OSError) else str(error)
-    return "broker_unreachable", f"{reason}; check host and port, and that the broker runs"
+            self._fail("broker_lost", f"it closed the connection and says: {reason}; {fix}")

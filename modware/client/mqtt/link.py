@@ -5,6 +5,7 @@ import ssl
 from collections.abc import Callable
 from time import monotonic
 
+from modware.client.mqtt import text
 from modware.client.mqtt.connection import Connection, Delivery
 from modware.client.mqtt.settings import MqttSettings
 from modware.errors import ModwareError
@@ -28,36 +29,44 @@ class BrokerLink:
         self.connection: Connection | None = None
         """While it is subscribed."""
         self.failure: ModwareError | None = None
-        self._task = asyncio.create_task(
-            self._run(lambda: Connection(settings, client_id, self.tls, deliver))
-        )
+        self._client_id, self._deliver = client_id, deliver
+        self._task = asyncio.create_task(self._run())
 
     async def stop(self) -> None:
         await tasks.cancel([self._task])
 
-    async def _run(self, make: Callable[[], Connection]) -> None:
+    async def _run(self) -> None:
         backoff = Backoff()
         while True:
             started = monotonic()
-            self.failure = await self._hold(make())
+            self.failure = await self._hold()
             self._events.failed(self.failure, "", "no broker", broker=self.settings.broker)
             if monotonic() - started > _SETTLED:
                 backoff.succeeded()
             backoff.failed(monotonic())
             await asyncio.sleep(backoff.due() - monotonic())
 
-    async def _hold(self, connection: Connection) -> ModwareError:
-        def ready() -> None:
-            self.connection, self.failure = connection, None
-            log.info("subscribed", broker=self.settings.broker, topic=self.settings.request_topic)
-
+    async def _hold(self) -> ModwareError:
+        connection = Connection(
+            self.settings, self._client_id, self.tls, self._deliver, self._ready, self._dropped
+        )
         try:
-            return await connection.run(ready)
+            return await connection.run()
         finally:
             self.connection = None
 
+    def _ready(self, connection: Connection) -> None:
+        self.connection, self.failure = connection, None
+        log.info("subscribed", broker=self.settings.broker, topic=self.settings.request_topic)
+
+    def _dropped(self, why: str) -> None:
+        self._events.note("response_dropped", "", f"dropped a response: {why}")
+
     def respond(self, cookie: int, result: str) -> None:
-        if not (self.connection and self.connection.respond(f"{cookie} {result}")):
-            self._events.note(
-                "response_dropped", "", "dropped a response: the broker is away or far behind"
-            )
+        if self.connection is None:
+            return self._dropped("the broker is away; the controller must ask again")
+        if result.startswith("OK ") and not self.connection.fits(f"{cookie} {result}"):
+            why = "the values are over the broker's maximum packet size; raise it, or read fewer"
+            self._events.note("response_too_long", "", why, cookie=cookie)
+            result = text.TOO_LONG
+        self.connection.respond(f"{cookie} {result}")

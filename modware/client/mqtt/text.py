@@ -18,6 +18,7 @@ TOO_MANY = "ERROR: Too many requests"
 NOT_SENT = "ERROR: Connection refused"
 EXPIRED = "ERROR: Request expired"
 RETAINED = "ERROR: Retained request"
+TOO_LONG = "ERROR: Response too long"
 
 # Controllers may compare these, so they are libmodbus's words, as the gateway passes them on.
 _EXCEPTIONS = {

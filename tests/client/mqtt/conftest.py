@@ -32,7 +32,7 @@ class Rig:
         everything = {"slave_id": "1-255", "function": "1-16", "register_address": "0-65535"}
         table = {
             "host": HOST,
-            "port": (self.broker or self.start_broker()).port,
+            "port": mqtt.get("port") or (self.broker or self.start_broker()).port,
             "target": [{"name": "192.0.2.7:502", "server": "plc1"}],
             "rule": [{"ip": "192.0.2.0/24", "port": 502, **everything}],
         }

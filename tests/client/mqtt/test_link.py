@@ -1,14 +1,20 @@
 """Reaching the broker: passwords, TLS, and every way of failing."""
 
+import asyncio
+import gc
 import socket
 import struct
 import time
 
+import paho.mqtt.client as paho
+import psutil
 import pytest
 
+from modware.client.mqtt import stream
 from modware.errors import SetupError
 from tests.support.broker import PASSWORD, USER, VERSIONS, Authority, publish_packet, tcp, tls_guard
 from tests.support.device import TcpServer
+from tests.support.local import LocalPlant
 from tests.support.tools import until
 
 LOGIN = {"username": USER, "password": PASSWORD}
@@ -133,8 +139,9 @@ def test_a_dead_link_is_noticed_and_replaced(rig):
         b"\x30\x01\xff",
         b"\xd0\xff\xff\xff\x7f",
         publish_packet(tcp(1, "6 1 7").encode(), 0x04),
+        b"\x20\x02\0\0",
     ],
-    ids=["http", "cut", "long", "qos2"],
+    ids=["http", "cut", "long", "qos2", "connack"],
 )
 def test_a_broker_that_breaks_the_protocol_is_dropped_and_dialled_again(rig, device, packet):
     relay = rig.relay()
@@ -165,3 +172,64 @@ def test_nothing_runs_until_the_subscription_is_granted(rig, device, answer, wor
     assert words in complaint(rig)
     assert answer[0] == 0x90 or rig.count("stale_request")
     assert device.writes == []
+
+
+def test_a_broker_that_refuses_the_version_is_not_asked_in_another(rig):
+    class Older(TcpServer):
+        def serve(self, sock):
+            greetings.append(sock.recv(4096))
+            sock.sendall(b"\x20\x02\0\1")
+
+    greetings = []
+    rig.launch(port=rig.enter(Older()).port)
+    assert "refuses this MQTT version; check" in complaint(rig)
+    assert {greeting[4:9] for greeting in greetings[:] if greeting} == {b"MQTT\4"}
+
+
+def test_a_paho_that_would_bypass_tls_gets_to_send_nothing(rig, tmp_path, monkeypatch):
+    monkeypatch.setattr(paho.Client, "tls_set_context", lambda *_: None)
+    port = rig.start_broker().guarded_port
+    rig.launch(port=port, ca_cert_path=Authority(tmp_path).path, **LOGIN)
+    assert "install the version in constraints.txt" in complaint(rig)
+    assert USER not in rig.broker.log()
+
+
+class TestTheSocketOnEitherLoop:
+    @pytest.fixture(params=["uvloop", "asyncio"])
+    def local(self, request, tmp_path):
+        loop = {"new_loop": asyncio.new_event_loop} if request.param == "asyncio" else {}
+        with LocalPlant(tmp_path, **loop) as running:
+            yield running
+
+    def test_no_way_of_failing_leaves_it_open(self, rig, tmp_path, monkeypatch):
+        class Mute(TcpServer):
+            def serve(self, sock):
+                while sock.recv(4096):
+                    pass
+
+        def open_to(port):
+            return [c for c in psutil.Process().net_connections() if c.raddr[1:] == (port,)]
+
+        monkeypatch.setattr(stream, "_HANDSHAKE_WAIT", 1)
+        ours, other = Authority(tmp_path), Authority(tmp_path, "other")
+        broker, mute = rig.start_broker(*tls_guard(ours)), rig.enter(Mute())
+        gc.disable()  # or it would close what the bridge forgets
+        rig.local.cleanup.callback(gc.enable)
+        for port, authority, words in [
+            (broker.guarded_port, other, "is not trusted"),
+            (broker.guarded_port, ours, "check username"),
+            (broker.port, ours, "TLS is on at both ends"),
+            (mute.port, ours, "does not answer"),
+        ]:
+            rig.launch(port=port, ca_cert_path=authority.path)
+            assert words in complaint(rig)
+            rig.local.stop(rig.bridge)
+            until(lambda port=port: not open_to(port), what="closed sockets")
+
+    def test_a_bridge_that_stops_says_so_to_the_broker(self, rig, tmp_path):
+        authority = Authority(tmp_path)
+        port = rig.start_broker(*tls_guard(authority)).guarded_port
+        controller = rig.start(port=port, ca_cert_path=authority.path, client_id="gw", **LOGIN)
+        assert controller.ask(tcp(1, "3 1 1") + " " * 200_000) == "1 ERROR: INVALID REQUEST"
+        rig.local.stop(rig.bridge)
+        until(lambda: "Client gw disconnected." in rig.broker.log())
