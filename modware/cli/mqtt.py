@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from modware.cli import common, config, proxies
-from modware.client.mqtt import uci
-from modware.client.mqtt.settings import parse_place
+from modware.client.mqtt import tls, uci
+from modware.client.mqtt.settings import MqttSettings, parse_place
 from modware.client.settings import ClientSettings
 from modware.errors import SetupError
 from modware.identity import files
@@ -24,25 +24,54 @@ def _parse_target(text: str) -> dict[str, Any]:
     return proxies.given(name=name, server=server, device=device or None)
 
 
+def is_gateway_file(file: Path) -> bool:
+    """Whether it is Open Modbus Gateway's, rather than TOML."""
+    return uci.is_uci(files.read_text(file))
+
+
+def _parse_gateway_file(file: Path, text: str) -> uci.Gateway:
+    """`text` has lost the file's line ends and encoding, which decide what the gateway reads."""
+    if not file.is_file():  # a pipe has nothing more to give
+        return uci.read(text, str(file))
+    with files.explained("read", file), file.open("rb") as source:
+        data = source.read(8 * (len(text) + 1))  # CRLF in UTF-32 is the most that one became
+    return uci.read(text, str(file), data)
+
+
+def check_gateway_file(file: Path) -> tuple[MqttSettings, list[str]]:
+    """The settings and the warnings of a gateway's file, which names no keys and no targets.
+
+    Raises SetupError for whatever in it would stop `modware mqtt`.
+    """
+    found = _parse_gateway_file(file, files.read_text(file))
+    settings = config.build(MqttSettings, found.fields, file)
+    tls.context_for(settings)
+    warnings = found.warnings + settings.warnings() + settings.blocked(found.units.items())
+    if not settings.rule:
+        warnings.append(f"{file} has no rule, so every request is blocked; add a rule")
+    return settings, warnings
+
+
 def load(
     file: Path, targets: tuple[dict[str, Any], ...], flags: dict[str, Any], own: dict[str, Any]
 ) -> ClientSettings:
     """From either kind of file. `own` has the flags that stand for keys of [mqtt]."""
     text = files.read_text(file)
-    units: dict[str, int] = {}
+    units: dict[str, int | None] = {}
     if uci.is_uci(text):
         if "keys" not in flags:
             raise click.UsageError("with Open Modbus Gateway's file, give --keys KEYS too")
-        found, units, warnings = uci.read(text, str(file))
+        found, units, warnings = _parse_gateway_file(file, text)
         fields: dict[str, Any] = {"mqtt": found}
         for warning in warnings:
             log.warning(warning)
-        narrow = any(rule["register_address"] != "0-65535" for rule in found["rule"])
-        if narrow and "rules_count_from" not in own:
-            log.warning(
-                "register_address is counted from 0 here, and Open Modbus Gateway 0.2 and 0.3 "
-                "count it from 1; say which the file means, with --rules-count-from"
-            )
+        mapped_names = {each["name"] for each in targets}
+        for name in units if targets else ():  # with none at all, start-up fails and says so
+            if name not in mapped_names:
+                log.warning(
+                    f"the serial_gateway {name!r} has no target, so every request for it is "
+                    "blocked; add --target ID=SERVER"
+                )
     else:
         fields = config.read(file)
     if (table := fields.get("mqtt")) is None:
@@ -61,7 +90,8 @@ def load(
 )  # fmt: skip
 @click.option(
     "--rules-count-from", type=click.IntRange(0, 1), metavar="0|1",
-    help="What the file's rules call the first register.  [default: 0]",
+    help="What the file's rules call the first register.  [default: 1 in the gateway's file, "
+    "0 in TOML]",
 )  # fmt: skip
 @click.option(
     "--ping-interval", type=float, metavar="SECONDS",

@@ -38,6 +38,7 @@ class Bridge:
         self._link: BrokerLink | None = None
         self._devices: dict[tuple[str, str | None], Device] = {}
         self._targets: dict[text.Place, Target] = {}
+        self._warnings: list[str] = []
         self._stopping = False
 
     async def start(self) -> None:
@@ -101,7 +102,8 @@ class Bridge:
             log.info("MQTT target", name=target.name, to=target.device.label)
         for device in old.values():
             device.leave()
-        for warning in self._warnings():
+        self._warnings = self._settings.warnings()
+        for warning in self._warnings:
             log.warning(warning)
 
     def _respond(self, cookie: int, result: str) -> None:
@@ -151,16 +153,6 @@ class Bridge:
         else:
             target.device.submit(command, delivery.sent, may_be_copy=self._settings.qos == 1)
 
-    def _warnings(self) -> list[str]:
-        found = [
-            f"no rule covers {target.name}, so every request for it is blocked; add a rule"
-            for target in self._targets.values()
-            if not target.rules
-        ]
-        if self._settings.ca_cert_path and not self._settings.verify:
-            found.append("verify is off, so any certificate from the broker's CA is accepted")
-        return found
-
     def status(self) -> dict[str, Any]:
         status, broker, link = self.core.status(), self._settings.broker, self._link
         up = bool(link and link.connection)
@@ -170,6 +162,6 @@ class Bridge:
             "listen": [f"{self._settings.request_topic} at {broker}"],
             "broker": {"address": str(broker), "up": up, "error": error},
             "devices": [target.status() for target in self._targets.values()],
-            "warnings": status["warnings"] + self._warnings(),
+            "warnings": status["warnings"] + self._warnings,
             "problems": status["problems"] + ([] if up else [f"broker {broker}: {error}"]),
         }

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from modware.client.mqtt.text import Place
+from modware.client.mqtt.text import FUNCTIONS, Place
 from modware.modbus import pdu as modbus
 from modware.protocol.rules import Ranges, merged
 from modware.transport.address import ip_of
@@ -71,3 +71,33 @@ def allows(rules: Iterable[Rule], unit: int, request: bytes, count_from: int) ->
         for span in rule.addresses
     )
     return _within(allowed, first + count_from, last + count_from)
+
+
+def why_all_is_blocked(
+    rules: Iterable[Rule], place: Place, unit: int | None, count_from: int
+) -> str | None:
+    """A warning, if no request for a place can pass. `unit` is its fixed unit."""
+    blocked = "so every request for it is blocked"
+    covering = [rule for rule in rules if rule.covers(place)]
+    if not covering:
+        return f"no rule covers {place}, {blocked}; add a rule"
+    if unit:
+        covering = [rule for rule in covering if _within(rule.units, unit, unit)]
+        if not covering:
+            return (
+                f"{place} has the fixed slave_id {unit} and no rule for that unit, {blocked}; "
+                f"add a rule with slave_id {unit}"
+            )
+    for rule in covering:
+        if (
+            rule.units[-1][1] >= 1
+            and any(_within(rule.functions, function, function) for function in FUNCTIONS)
+            and any(
+                low - count_from <= 65535 and high >= count_from for low, high in rule.addresses
+            )
+        ):
+            return None
+    return (
+        f"the rules for {place} fit no request, {blocked}; give one a slave_id above 0, "
+        f"a function of 1 to 6, 15 or 16, and a register_address that counts from {count_from}"
+    )

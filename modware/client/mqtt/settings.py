@@ -1,12 +1,13 @@
 """The [mqtt] table of client.toml. Its keys are the gateway's own; docs/mqtt.md explains each."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
-from modware.client.mqtt.rules import Rule, parse_network, parse_ranges
+from modware.client.mqtt.rules import Rule, parse_network, parse_ranges, why_all_is_blocked
 from modware.client.mqtt.text import Place, tcp_place
 from modware.protocol.codec import Name
 from modware.runtime.settings import Table, repeated
@@ -121,6 +122,18 @@ class MqttSettings(Table, frozen=True):
     @property
     def broker(self) -> Address:
         return Address(self.host, self.port)
+
+    def blocked(self, units: Iterable[tuple[Place, int | None]]) -> list[str]:
+        """A warning for each of these places, with its fixed unit, that no request can reach."""
+        rules = [each.rule() for each in self.rule]
+        found = (why_all_is_blocked(rules, *each, self.rules_count_from) for each in units)
+        return [warning for warning in found if warning]
+
+    def warnings(self) -> list[str]:
+        found = self.blocked((target.place, target.slave_id) for target in self.target)
+        if self.ca_cert_path and not self.verify:
+            found.append("verify is off, so any certificate from the broker's CA is accepted")
+        return found
 
     def for_broker(self) -> tuple[object, ...]:
         """What cannot change without a new connection."""

@@ -5,7 +5,6 @@ import struct
 from typing import NamedTuple
 
 from modware.errors import ProtocolError
-from modware.modbus import pdu as modbus
 from modware.protocol import requests
 from modware.transport.address import Address, ip_of
 
@@ -18,6 +17,7 @@ TOO_MANY = "ERROR: Too many requests"
 NOT_SENT = "ERROR: Connection refused"
 EXPIRED = "ERROR: Request expired"
 RETAINED = "ERROR: Retained request"
+BAD_REPLY = "ERROR: Invalid data"
 TOO_LONG = "ERROR: Response too long"
 
 # Controllers may compare these, so they are libmodbus's words, as the gateway passes them on.
@@ -39,6 +39,8 @@ _FAILURES = {
     requests.BUSY: TOO_MANY,
     requests.NOT_SENT: NOT_SENT,
 }
+# The server's reasons for an unknown outcome that mean: the device replied, but not to this.
+_BAD_REPLIES = (b"wrong_reply", b"wrong_function", b"wrong_length", b"reply_too_long")
 _RESPONSE = re.compile(rb"\d{1,20} (OK( |\Z)|ERROR: )")
 _COOKIE = re.compile(rb"\s*\+?0*[01]\s+\+?(\d{1,20})(?!\d)")
 
@@ -141,15 +143,31 @@ def _pdu(first: bytes, *fields: bytes) -> bytes:
     return head + bytes((len(data),)) + data
 
 
+def _usable(function: int, count: int, reply: bytes) -> bool:
+    """The gateway's own test, which is all that is left where a server has check_replies = false.
+
+    It compares the function and the quantity, but not the address or value that a write echoes.
+    """
+    if reply[0] != function:
+        return False
+    if function <= 4:
+        size = (count + 7) // 8 if function <= 2 else 2 * count
+        return len(reply) >= 2 + size and reply[1] == size
+    return len(reply) >= 5 and (function <= 6 or int.from_bytes(reply[3:5]) == count)
+
+
 def result(request: bytes, outcome: int, reply: bytes) -> str:
-    """A response without its cookie."""
+    """A response without its cookie. Unless it was ANSWERED, `reply` is a reason code."""
+    if outcome == requests.UNKNOWN and reply in _BAD_REPLIES:
+        return BAD_REPLY
     if outcome != requests.ANSWERED:
         return _FAILURES.get(outcome, "ERROR: Connection timed out")
     function, count = request[0], int.from_bytes(request[3:5])
-    if reply[0] == function | 0x80 and len(reply) == 2:
-        return "ERROR: " + _EXCEPTIONS.get(reply[1], "Invalid exception code")
-    if reply[0] != function or not modbus.answers(request, reply):
-        return "ERROR: Invalid data"  # a server with check_replies = false passes such a reply on
+    if reply[0] & 0x80 and len(reply) >= 2:
+        known = _EXCEPTIONS if reply[0] == function | 0x80 else {}
+        return "ERROR: " + known.get(reply[1], "Invalid exception code")
+    if not _usable(function, count, reply):
+        return BAD_REPLY
     values: list[int] = []
     if function <= 2:
         bits = int.from_bytes(reply[2:], "little")

@@ -1,12 +1,13 @@
 """Reads Open Modbus Gateway's configuration into the fields of an [mqtt] table.
 
-What the gateway passes over is passed over here too, with a warning. No error quotes a line, or
-the value of a text option, since either may hold the password.
+Wherever the gateway and the bridge read a line differently, a warning names it. No error quotes a
+line, or the value of a text option, since either may hold the password.
 """
 
 import re
 from typing import Any, NamedTuple
 
+from modware.client.mqtt.gateway_reading import GatewayReading
 from modware.errors import SetupError
 
 _OPTIONS = {
@@ -31,8 +32,8 @@ _QUOTED = re.compile(r"""(['"])((?>'\\''|.)*?)\1(?:\s+#.*|#[^'"]*)?""")
 
 class Gateway(NamedTuple):
     fields: dict[str, Any]
-    units: dict[str, int]
-    """The fixed slave_id of each serial id that has one."""
+    units: dict[str, int | None]
+    """Each serial id, with its fixed slave_id if it has one."""
     warnings: list[str]
 
 
@@ -46,20 +47,29 @@ def is_uci(text: str) -> bool:
     return any(_SECTION.match(line.strip()) for line in text.split("\n"))
 
 
-def read(text: str, source: str) -> Gateway:
-    return _Reader(source).read(text)
+def read(text: str, source: str, data: bytes | None = None) -> Gateway:
+    """`data` is the file before decoding, since its line ends matter to the gateway."""
+    return _Reader(source, text.encode() if data is None else data).read(text)
 
 
 class _Reader:
-    def __init__(self, source: str) -> None:
-        self._source = source
-        self._found = Gateway({"rule": []}, {}, [])
+    def __init__(self, source: str, data: bytes) -> None:
+        self._source, self._theirs = source, GatewayReading(data)
+        self._found = Gateway({"rule": [], "rules_count_from": 1}, {}, [])
 
     def _error(self, line: int, message: str) -> SetupError:
         return SetupError("bad_config", f"{self._source}: line {line}: {message}")
 
     def _warn(self, line: int, message: str) -> None:
         self._found.warnings.append(f"{self._source}: line {line}: {message}")
+
+    def _compare(self, section: _Section, here: str) -> None:
+        """`here` says what the bridge makes of the section, and what to do about that."""
+        if found := self._theirs.difference(section.kind, section.line, section.options):
+            line, why = found
+            what = f"`config {section.kind}`"
+            what = f"this {what}" if line == section.line else f"the {what} of line {section.line}"
+            self._warn(line, f"the gateway does not apply {what} as written ({why}), but {here}")
 
     def read(self, text: str) -> Gateway:
         readers = {"mqtt": self._mqtt, "rule": self._rule, "serial_gateway": self._serial}
@@ -132,6 +142,7 @@ class _Reader:
 
     def _mqtt(self, section: _Section) -> None:
         fields = self._found.fields
+        self._compare(section, "all of it counts here; check its options")
         for name, (value, line) in section.options.items():
             if name in ("port", "keepalive", "qos"):
                 fields[name] = self._number(name, value, line)
@@ -164,6 +175,10 @@ class _Reader:
             if several := re.match(r"\s*([0-9]+)\s*[-, ]\s*[0-9]", rule[name]):
                 rule[name] = several[1]
                 self._warn(options[name][1], f"only the first {name} counts; give each its rule")
+        reach = "it is in force here"
+        if "ip" not in rule:
+            reach += ", for serial targets" + (" and host names" if "port" in rule else "")
+        self._compare(section, f"{reach}; delete it unless it is meant to allow requests")
         self._found.fields["rule"].append(rule)
 
     def _serial(self, section: _Section) -> None:
@@ -172,6 +187,6 @@ class _Reader:
             raise self._error(section.line, "this serial_gateway has no id; add one")
         name = section.options["id"][0]
         value, line = section.options.get("slave_id", ("0", section.line))
-        self._found.units.pop(name, None)
-        if unit := self._number("slave_id", value, line):
-            self._found.units[name] = unit
+        self._found.units[name] = self._number("slave_id", value, line) or None
+        used = {key: each for key, each in section.options.items() if key in ("id", "slave_id")}
+        self._compare(section._replace(options=used), "it counts here; check its id and slave_id")

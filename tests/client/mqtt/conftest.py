@@ -15,8 +15,12 @@ class Rig:
         local.enroll_pair(None)
         local.allow(addresses=["0-999"])
         local.start_keyserver()
+        self._url, self.broker = device.url, None
         self.server = local.start_server({"url": device.url, "timeout": 30})
-        self.broker = None
+
+    def restart_server(self, **device):
+        self.local.stop(self.server)
+        self.server = self.local.start_server({"url": self._url, "timeout": 30, **device})
 
     def start_broker(self, *guard):
         self.broker = self.enter(Mosquitto(self.local.path, *guard))

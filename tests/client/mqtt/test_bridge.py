@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from modware.cli import mqtt as command
 from modware.client.mqtt import bridge, connection, target
 from modware.errors import SetupError
 from tests.support.broker import VERSIONS, publish_packet, tcp
@@ -41,6 +42,22 @@ def test_the_files_rules_and_the_servers_both_apply(rig, device):
     assert controller.ask(tcp(3, "16 999 2 1,2")) == "3 OK"
 
 
+def test_a_gateways_rule_allows_the_numbers_that_the_gateway_allowed(rig, device, tmp_path):
+    (tmp_path / "openmmg.conf").write_text(
+        f"config mqtt\noption host {HOST}\noption port {rig.start_broker().port}\n\n"
+        "config rule\noption ip ::ffff:192.0.2.7/128\noption port 502\n"
+        "option slave_id 1\noption function 6\noption register_address '100-109'\n"
+    )
+    targets = ({"name": "192.0.2.7:502", "server": "plc1"},)
+    settings = command.load(tmp_path / "openmmg.conf", targets, {"keys": "hmi"}, {})
+    rig.bridge = rig.local.start(bridge.Bridge, settings)
+    rig.healthy()
+    controller = rig.controller()
+    results = [controller.ask(tcp(1, f"6 {number} 1")) for number in (99, 100, 109, 110)]
+    assert results == ["1 ERROR: MESSAGE BLOCKED", "1 OK", "1 OK", "1 ERROR: MESSAGE BLOCKED"]
+    assert device.writes == [write(99, 1), write(108, 1)]
+
+
 def test_with_no_rules_everything_is_blocked_and_the_status_says_so(rig, device):
     controller = rig.start(rule=[])
     assert controller.ask(tcp(1, "3 1 1")) == "1 ERROR: MESSAGE BLOCKED"
@@ -56,6 +73,9 @@ def test_rules_see_the_unit_that_the_device_will_get(rig, device):
     assert controller.ask("1 1 a 30 9 3 1 1") == "1 OK 0"
     assert controller.ask("1 2 b 30 5 3 1 1") == "2 ERROR: MESSAGE BLOCKED"
     assert [heard.unit for heard in device.heard] == [5]
+    [warning] = rig.status()["warnings"]
+    assert warning.startswith("b has the fixed slave_id 6 and no rule for that unit")
+    assert rig.local.lines(warning)
 
 
 def test_failures_have_the_gateways_words(rig, device):

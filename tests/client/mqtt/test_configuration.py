@@ -134,11 +134,32 @@ def test_what_has_no_effect_gets_a_warning(load, option, words):
     assert words in load.warnings
 
 
-def test_a_file_with_address_ranges_asks_what_they_count_from(load):
-    load(SAMPLE)
-    assert "--rules-count-from" in load.warnings
-    assert load(SAMPLE, rules_count_from=1).mqtt.rules_count_from == 1
+def test_a_gateways_file_counts_from_1_and_toml_from_0_unless_the_flag_says_otherwise(load):
+    assert load(SAMPLE).mqtt.rules_count_from == 1
     assert load.warnings == ""
+    assert load(TOML).mqtt.rules_count_from == 0
+    assert load(SAMPLE, rules_count_from=0).mqtt.rules_count_from == 0
+    assert load(TOML, rules_count_from=1).mqtt.rules_count_from == 1
+
+
+def test_a_serial_gateway_without_a_target_gets_a_warning(load):
+    load(SAMPLE, {"name": "ttyUSB0", "server": "plc2"})
+    assert "'ttyusb0' has no target" in load.warnings
+
+
+def test_a_gateways_file_can_be_checked_without_keys_or_targets(tmp_path):
+    path = tmp_path / "openmmg.conf"
+    path.write_text(SAMPLE)
+    settings, [warning] = command.check_gateway_file(path)
+    assert command.is_gateway_file(path) and len(settings.rule) == 2
+    assert warning.startswith("ttyusb0 has the fixed slave_id 2 and no rule")
+    path.write_text("config mqtt\n")
+    assert "has no rule" in command.check_gateway_file(path)[1][0]
+    path.write_text("config mqtt\noption ca_cert_path absent\n")
+    with pytest.raises(SetupError, match=r"cannot read .*absent"):
+        command.check_gateway_file(path)
+    path.write_text(TOML)
+    assert not command.is_gateway_file(path)
 
 
 @pytest.mark.parametrize(

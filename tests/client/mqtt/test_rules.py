@@ -48,3 +48,19 @@ def test_a_request_is_allowed_exactly_when_each_of_its_addresses_is(ranges, aske
     given_rules = [rule(f"{first}-{first + count - 1}") for first, count in ranges]
     wanted = {asked[0] + base + n for n in range(asked[1])}
     assert rules.allows(given_rules, 1, read(*asked), base) == (wanted <= allowed)
+
+
+@pytest.mark.parametrize(
+    ("fields", "unit", "words"),
+    [
+        ((1, 3, "1"), None, None),
+        (("1-9", "6-7", "0-1"), 9, None),
+        ((1, 3, "1"), 2, "add a rule with slave_id 2"),
+        ((0, 3, "1"), None, "fit no request"),
+        ((1, 23, "1"), 1, "fit no request"),
+        ((1, 3, "0"), None, "counts from 1"),
+    ],
+)
+def test_a_target_that_no_request_can_reach_gets_a_warning(fields, unit, words):
+    warning = rules.why_all_is_blocked([RuleSettings(*fields).rule()], "tty", unit, 1)
+    assert (words in warning) if words else (warning is None)

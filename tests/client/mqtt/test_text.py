@@ -117,7 +117,15 @@ def test_a_damaged_request_is_refused_or_well_formed(at, removed, junk):
         ("3 1 1", "83 80", "ERROR: Invalid exception code"),
         ("3 1 2", "03 02 0007", "ERROR: Invalid data"),
         ("3 1 1", "04 02 0007", "ERROR: Invalid data"),
-        ("6 1 2", "06 0000 0003", "ERROR: Invalid data"),
+        ("3 1 2", "03 04 0007", "ERROR: Invalid data"),
+        ("3 1 1", "03", "ERROR: Invalid data"),
+        ("3 1 1", "83", "ERROR: Invalid data"),
+        ("3 1 1", "84 02", "ERROR: Invalid exception code"),
+        ("3 1 1", "03 02 0007 ffff", "OK 7"),
+        ("6 1 2", "06 0000 0003", "OK"),
+        ("6 1 2", "06 0000", "ERROR: Invalid data"),
+        ("16 1 2 1,2", "10 0001 0002", "OK"),
+        ("16 1 2 1,2", "10 0000 0001", "ERROR: Invalid data"),
     ],
 )
 def test_a_reply_becomes_a_response(rest, reply, expected):
