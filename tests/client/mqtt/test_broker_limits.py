@@ -102,12 +102,15 @@ def test_at_qos_0_a_broker_that_never_reads_cannot_grow_the_bridge(rig):
             for answer in (packet(0x20, b"\0\0\2\x24\0"), packet(0x90, b"\0\1\0\0")):
                 sock.recv(4096)
                 sock.sendall(answer)
-            if len(self.connections) == 1:
-                rig.enter(sock.dup())  # keeps it open
-                sock.sendall(NONSENSE * flood)
+            while True:
+                sock.sendall(NONSENSE * 100)
 
-    flood = 20_000  # their responses are 20 MB, far more than the kernel buffers
+    def held_back():
+        """The bytes that wait to be written, once the bridge has stopped reading."""
+        connection = rig.bridge._link.connection
+        transport = connection and connection._stream._transport
+        return transport and not transport.is_reading() and transport.get_write_buffer_size()
+
     port = rig.enter(Deaf()).port
-    rig.launch(port=port, mqtt_protocol="5", response_topic="t" * 1000, keepalive=2)
-    until(lambda: rig.count("broker_silent"))
-    assert 0 < rig.count("invalid_request") < flood / 2
+    rig.launch(port=port, mqtt_protocol="5", response_topic="t" * 1000, ping_interval=60)
+    assert until(lambda: rig.local.call(held_back), what="a pause in reading") < 2**17
