@@ -4,5 +4,5 @@ The public surface is the commands, the configuration keys, the stored formats a
 protocol. The Python modules are internal.
 """
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["__version__"]

@@ -4,6 +4,7 @@ import json
 import shutil
 import urllib.error
 import urllib.request
+from pathlib import Path
 
 import psutil
 import pytest
@@ -235,3 +236,11 @@ def test_check_blames_the_cable_while_a_connect_hangs(local, device, monkeypatch
     monkeypatch.setattr(DevicePort, "open", lambda _: None)
     local.start_all(device.url, {"timeout": 0.3})
     assert "not taking the connection; check its url" in first_broken(check(local, "hmi"))[1]
+
+
+def test_check_takes_a_gateways_file_and_goes_on_with_keys(local, device):
+    file = Path(__file__).parents[1] / "data" / "openmmg.conf"
+    assert "valid file of Open Modbus Gateway" in run("modware", "check", "--config", file).stdout
+    local.start_all(device.url)
+    said = run("modware", "check", "--config", file, "--keys", local.path / "hmi").stdout
+    assert "NO MQTT BRIDGE IS RUNNING" in said and "answered function 3" in said

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from modware.cli import common, config, proxies
+from modware.cli import common, config, mqtt, proxies
 from modware.cli.check.client import walk_client
 from modware.cli.check.server import walk_server
 from modware.cli.check.walk import Broken, Walk
@@ -26,6 +26,22 @@ def _from_file(file: Path, flags: dict[str, Any]) -> ClientSettings | ServerSett
     if not settings.targets():
         raise SetupError("bad_config", f"{file} leads nowhere; add a [[route]] or a [[device]]")
     return settings
+
+
+def _from_gateway_file(
+    walk: Walk, file: Path, keys: Path | None, config_only: bool
+) -> ClientSettings | None:
+    """None if there is nothing more to check, since such a file names no keys."""
+    bridge, warnings = mqtt.check_gateway_file(file)
+    walk.passed("configuration", f"{file} is a valid file of Open Modbus Gateway")
+    for warning in warnings:
+        walk.warned("configuration", warning)
+    if config_only:
+        return None
+    if keys is None:
+        walk.not_in_force("keys", "that file names none; give --keys KEYS to check the path too")
+        return None
+    return ClientSettings(keys, mqtt=bridge)
 
 
 def _from_flags(
@@ -69,17 +85,23 @@ def check(
     walk = Walk(quiet=as_json, strict=strict)
     try:
         with walk.hop("configuration" if file else "keys"):
-            if file:
-                settings: Any = _from_file(file, proxies.given(keys=keys))
+            if file and file.is_file() and mqtt.is_gateway_file(file):
+                settings: Any = _from_gateway_file(walk, file, keys, config_only)
+                config_only = settings is None
+            elif file:
+                settings = _from_file(file, proxies.given(keys=keys))
                 walk.passed("configuration", f"{file} is valid")
+                bridge = getattr(settings, "mqtt", None)
+                for warning in bridge.warnings() if bridge else ():
+                    walk.warned("configuration", warning)
                 keys = settings.keys
             else:
                 assert keys
                 settings = _from_flags(keys, server, device)
-        assert keys
         if isinstance(settings, ClientSettings) and not config_only:
             process.run(walk_client(walk, settings, unit))
         elif not config_only:
+            assert keys
             process.run(walk_server(walk, keys, settings, unit))
     except Broken:
         pass
