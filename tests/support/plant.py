@@ -1,26 +1,29 @@
-"""A plant of real processes on loopback."""
+"""A plant of real processes on loopback.
+
+Whatever starts a process takes `release=True`, to run the latest release in place of today's code.
+"""
 
 import contextlib
 import json
 import os
 import signal
 import subprocess
-import sys
 
 from modware.runtime import monitor
+from tests.support.release import python_module
 from tests.support.site import Site
 from tests.support.tools import HOST, until
 
 
-def command(*words):
+def command(*words, release=False):
     """The argument list for `modware ...` or `keyserver ...`."""
-    return [sys.executable, "-m", *map(str, words)]
+    return [*python_module(release), *map(str, words)]
 
 
-def run(*words, check=True, env=None, **options):
-    environment = {**os.environ, **(env or {})}
+def run(*words, check=True, env=None, release=False, **options):
+    arguments, environment = command(*words, release=release), {**os.environ, **(env or {})}
     done = subprocess.run(
-        command(*words), capture_output=True, text=True, timeout=120, env=environment, **options
+        arguments, capture_output=True, text=True, timeout=120, env=environment, **options
     )
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == 0 or not check, done.stdout + done.stderr
@@ -30,9 +33,9 @@ def run(*words, check=True, env=None, **options):
 class Process:
     """A service, logging JSON to a file."""
 
-    def __init__(self, name, words, keys, log_path, env=None, prefix=()):
+    def __init__(self, name, words, keys, log_path, env=None, prefix=(), release=False):
         self.name, self.keys, self._log_path = name, keys, log_path
-        self._arguments = [*prefix, *command(*words, "--log-format", "json")]
+        self._prefix, self._words, self.release = prefix, (*words, "--log-format", "json"), release
         self._environment = {**os.environ, **(env or {})}
         self.start()
 
@@ -40,7 +43,7 @@ class Process:
         with self._log_path.open("ab") as log:
             self._offset = log.tell()
             self.popen = subprocess.Popen(
-                self._arguments,
+                [*self._prefix, *command(*self._words, release=self.release)],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -96,6 +99,12 @@ class Process:
         self.kill()
         return self.start().ready()
 
+    def switch(self, *, release):
+        """Upgrade or roll back in place: a clean stop, then the same command on other code."""
+        assert self.stop() == 0, self.log()
+        self.release = release
+        return self.start().ready()
+
 
 class Plant(Site):
     def __init__(self, path):
@@ -126,13 +135,13 @@ class Plant(Site):
         words = ("keyserver", "serve", "--dir", directory, "--listen", listen, *flags)
         return self.spawn(name, words, directory, **options)
 
-    def start_server(self, devices, name="plc1", *, wait=True, env=None, **top):
+    def start_server(self, devices, name="plc1", *, wait=True, env=None, release=False, **top):
         words = ("modware", "server", "--config", self.server_config(devices, name, **top))
-        return self.spawn(name, words, self.path / name, wait=wait, env=env)
+        return self.spawn(name, words, self.path / name, wait=wait, env=env, release=release)
 
-    def start_client(self, routes=None, name="hmi", *, wait=True, env=None, **top):
+    def start_client(self, routes=None, name="hmi", *, wait=True, env=None, release=False, **top):
         words = ("modware", "client", "--config", self.client_config(routes, name, **top))
-        return self.spawn(name, words, self.path / name, wait=wait, env=env)
+        return self.spawn(name, words, self.path / name, wait=wait, env=env, release=release)
 
     def wait_for_session(self, client):
         until(lambda: all(peer["up"] for peer in client.status()["peers"]), what="a session")
