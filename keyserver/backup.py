@@ -17,6 +17,9 @@ from modware.identity import files
 from modware.identity.directory import is_keyserver
 from modware.protocol.crypto import sha256
 
+MAX_BACKUP = 4096 * 2**20
+"""Bytes. A proxy takes 3 KiB, and 2 more at each rotation: 100,000 of them fit for 15 years."""
+
 _REPLACED = (schema.proxies, schema.keys, schema.rules, schema.tokens)
 _SAVED = (*_REPLACED, schema.authority, schema.history)
 _KEY_IS_LOCKED = ("passphrase_needed", "pin_needed", "pkcs11_failed")
@@ -53,7 +56,14 @@ def backup(home: Home, path: Path) -> None:
     keys = list(
         dict.fromkeys([*reversed(before.values()), *reversed(home.ring.contents().values())])
     )
-    files.create(path, files.dump(_Backup(files.FORMAT, schema.HEAD, addresses, keys, tables)))
+    content = files.dump(_Backup(files.FORMAT, schema.HEAD, addresses, keys, tables))
+    files.create(path, content)
+    if len(content) > MAX_BACKUP:  # or it would come out only on the day of a restore
+        raise SetupError(
+            "file_too_large",
+            f"{path} is saved, but is larger than `restore` accepts; "
+            "copy the KeyServer's directory and dump its database too",
+        )
 
 
 def _rows(saved: _Backup, table: sa.Table, path: Path) -> _Rows:
@@ -97,7 +107,7 @@ def _install_keys(home: Home, key_files: list[bytes]) -> list[Path]:
 
 
 def restore(directory: Path, path: Path, actor: str, database: str = "") -> Restored:
-    saved = files.load(path, _Backup, "use another backup")
+    saved = files.load(path, _Backup, "use another backup", MAX_BACKUP)
     if saved.schema != schema.HEAD:
         raise SetupError("newer_format", f"{path} has schema {saved.schema}; upgrade Modware")
     rows = {table: _rows(saved, table, path) for table in _SAVED}

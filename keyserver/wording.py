@@ -10,6 +10,7 @@ from modware.protocol.rules import Ranges, Rule, merged
 
 _NUMBER = "(0x[0-9a-f]{1,8}|[0-9]{1,9})"
 _TABLES = {0: "coil", 1: "discrete input", 3: "input register", 4: "holding register"}
+_COILS, _DISCRETE_INPUTS, _REGISTERS = {1, 5, 15}, {2}, {3, 4, 6, 16, 22, 23}  # their functions
 
 
 def _items(texts: Iterable[str]) -> list[str]:
@@ -107,6 +108,17 @@ def _counted(one: str, many: str, ranges: Ranges) -> str:
     return f"{one if len(ranges) == 1 and ranges[0][0] == ranges[0][1] else many} {spell(ranges)}"
 
 
+def _overlap(rule: Rule) -> str:
+    """Whoever writes a range usually has only registers in mind."""
+    functions = _members(rule.functions) or modbus.ADDRESSED
+    if not rule.addresses or not functions & _REGISTERS:
+        return ""
+    for bits, theirs in (("coils", _COILS), ("discrete inputs", _DISCRETE_INPUTS)):
+        if functions & theirs:
+            return f" (the range covers {bits} as well as registers)"
+    return ""
+
+
 def describe(rule: Rule) -> str:
     verbs = {"read": "read", "write": "read and write", "all": "use any function"}
     words = verbs.get(rule.access, f"do nothing (access {rule.access!r} is unknown)")
@@ -118,4 +130,4 @@ def describe(rule: Rule) -> str:
     if rule.units:
         words += f" of {_counted('unit', 'units', rule.units)}"
     words += f" on device {', '.join(rule.devices)}" if rule.devices else " on every device"
-    return f"may {words}{', if it signs its writes' if rule.signed else ''}"
+    return f"may {words}{', if it signs its writes' if rule.signed else ''}{_overlap(rule)}"

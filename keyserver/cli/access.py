@@ -30,7 +30,8 @@ from modware.protocol.rules import ACCESS
 @click.option(
     "--range", "addresses", multiple=True, metavar="LIST",
     help="Only these addresses, as 0-99,200. They count from 0, as on the wire: holding register "
-    "40001 is address 0. A request must fit whole, and Ignition reads across gaps between tags.",
+    "40001 is address 0. They cover coils as well as registers, unless --function says which. "
+    "A request must fit whole, and Ignition reads across gaps between tags.",
 )  # fmt: skip
 @click.option("--sign-writes", is_flag=True, help="Only if the client signs its writes.")
 @options.wait
@@ -75,7 +76,7 @@ def deny(client: str, server: str, rule: str | None, wait: float, directory: Pat
     """Remove the rules of a pair."""
     home = options.open_home(directory)
     with home.store.change(options.actor()) as change:
-        count = policy.deny(change, client, server, rule)
+        count = policy.deny(change, client, server, rule and rule.lower())
     click.echo(f"Removed {count} rule{'' if count == 1 else 's'} of {client} for {server}.")
     options.report_confirmation(home, (client, server), wait)
 

@@ -20,6 +20,9 @@ from modware.runtime.settings import Table
 
 Pair = tuple[str, str]
 
+MAX_RULES_FILE = 64 * 2**20
+"""Bytes. A rule takes about 100."""
+
 
 def _texts(key: str, items: Any) -> list[str]:
     """An empty list must not turn into "no limit", which is the opposite of what it says."""
@@ -64,7 +67,7 @@ def _blaming(file: Path, number: int) -> Iterator[None]:
 
 
 def _read(file: Path) -> list[tuple[Pair, Rule]]:
-    fields = config.read(file)
+    fields = config.read(file, MAX_RULES_FILE)
     if not fields:  # more likely cut short than meant
         raise SetupError("bad_config", f"{file} is empty; to remove every rule, write: rule = []")
     wanted = []

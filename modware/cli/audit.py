@@ -13,6 +13,11 @@ from modware.identity import files
 from modware.server.audit import chain
 from modware.server.audit.verify import verify as verify_log
 
+MAX_TRUST = 512 * 2**20
+"""Bytes. A key takes 150, so this fits 100,000 proxies with 15 keys each, even in UTF-16."""
+MAX_PREAMBLE = 2**20
+"""A log may have any size, and is read line by line. Its first entry must be within this."""
+
 
 class _Key(msgspec.Struct):
     name: str
@@ -28,8 +33,21 @@ def audit() -> None:
     """Work with a server's audit log."""
 
 
+def _require_log(path: Path) -> None:
+    with files.explained("read", path), path.open("rb") as file:
+        start = file.read(MAX_PREAMBLE + 1)
+    lines = (line for line in start.splitlines() if b'"hash"' in line)
+    if len(start) > MAX_PREAMBLE and not any(map(chain.decode, lines)):
+        raise SetupError(
+            "no_audit_log",
+            f"{path} has no audit entry within the limit of {MAX_PREAMBLE // 2**20} MiB from its "
+            "start; give the server's keys directory",
+        )
+
+
 def _log_files(path: Path) -> list[Path]:
     if path.is_file():
+        _require_log(path)
         return [path]
     with files.explained("read", path):
         found = chain.log_files(path / "audit" if (path / "audit").is_dir() else path)
@@ -55,7 +73,8 @@ def verify(log: Path, trust: Path | None, head: str | None, as_json: bool) -> No
     """
     trusted = None
     if trust:
-        keys = files.load(trust, _Trust, "make it again with `keyserver export-keys`").keys
+        fix = "make it again with `keyserver export-keys`"
+        keys = files.load(trust, _Trust, fix, MAX_TRUST).keys
         trusted = {key.fingerprint: key.name for key in keys}
     report = verify_log(_log_files(log), trusted, head and head.strip().lower(), whole=log.is_dir())
     if as_json:

@@ -12,7 +12,12 @@ from modware.errors import ModwareError, printable
 from modware.runtime import logs
 from modware.transport.address import Address
 
-CONTEXT = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
+CONTEXT = {
+    "help_option_names": ["-h", "--help"],
+    "max_content_width": 100,
+    # Any letter case for commands, flags and every click.Choice. Names and paths keep theirs.
+    "token_normalize_func": str.lower,
+}
 
 
 class Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]  # generic only in new versions

@@ -10,9 +10,11 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import inspect
 
+from modware.cli import backslashes
 from modware.cli.common import parse_metrics
 from modware.errors import SetupError
 from modware.identity import files
+from modware.identity.comments import without_comments
 from modware.protocol.codec import NAME_RULE
 from modware.runtime.settings import ProxySettings
 from modware.server.url import DeviceUrl
@@ -34,16 +36,19 @@ _KINDS = {
 }
 
 
-def read(path: Path) -> dict[str, Any]:
-    text = files.read_text(path)
+def read(path: Path, limit: int = files.MAX_CONFIGURATION) -> dict[str, Any]:
+    text = files.read_text(path, limit)
     try:
-        return tomllib.loads(text)
+        return backslashes.marked(tomllib.loads(text), text)
     except (ValueError, RecursionError) as error:  # also for a number of thousands of digits
         line = re.search(r"\(at line (\d+), column \d+\)\Z", str(error))
-        culprit = text.split("\n")[int(line[1]) - 1] if line else ""
+        lines = without_comments(text).split("\n")
+        culprit = lines[int(line[1]) - 1 if line else -1]  # else "at end of document"
         fix = "correct that line, and remember that text needs quotes"
         if "\\" in culprit:
-            fix = "put a Windows path in single quotes, as 'C:\\keys'"
+            fix = f"backslashes in double quotes are escapes, so {backslashes.FIX}"
+        elif re.search(r"=\s*(True|False|TRUE|FALSE)\s*$", culprit):
+            fix = "write true and false in lower case"
         elif re.search("[\u2018\u2019\u201c\u201d]", culprit):
             fix = 'replace the curly quotes with straight ones (")'
         elif not culprit.isascii():
@@ -60,8 +65,14 @@ def build(shape: type[S], fields: dict[str, Any], source: Path | None) -> S:
             return value
         if not isinstance(value, str) or not value.strip() or "\0" in value:
             raise ValueError(f"{value!r} is wrong; write it as text in quotes")
-        return base / Path(value).expanduser() if kind is Path else _PARSERS[kind](value)
+        if kind is Path:
+            backslashes.require_intact(value)
+            return base / Path(value).expanduser()
+        if kind is DeviceUrl and source:  # it may name a serial port
+            backslashes.require_intact(value.strip())
+        return _PARSERS[kind](value)
 
+    fields = _tidied(inspect.type_info(shape), fields, "", source)
     if type(metrics := fields.get("metrics")) in (int, str):
         try:
             fields = {**fields, "metrics": parse_metrics(str(metrics))}
@@ -75,6 +86,24 @@ def build(shape: type[S], fields: dict[str, Any], source: Path | None) -> S:
         except (LookupError, ValueError, TypeError, AttributeError, StopIteration):
             message = f"{error}; correct that key"  # its name or value defeats the explanation
         raise SetupError("bad_config", f"{source}: {message}" if source else message) from None
+
+
+def _tidied(kind: Any, value: Any, key: str, source: Path | None) -> Any:
+    """Spells each fixed choice as the settings do, and refuses text with undecoded bytes."""
+    if isinstance(value, str) and source and files.UNDECODED.search(value):
+        raise SetupError("bad_encoding", f"{source}: {key} is not UTF-8; save the file as UTF-8")
+    if isinstance(kind, inspect.UnionType):
+        for each in kind.types:
+            value = _tidied(each, value, key, source)
+    elif isinstance(kind, inspect.StructType) and isinstance(value, dict):
+        kinds = {field.encode_name: field.type for field in kind.fields}
+        return {name: _tidied(kinds.get(name), item, name, source) for name, item in value.items()}
+    elif isinstance(kind, inspect.CollectionType) and isinstance(value, list):
+        return [_tidied(kind.item_type, item, key, source) for item in value]
+    elif isinstance(kind, inspect.LiteralType) and isinstance(value, str):
+        choices = {each.lower(): each for each in kind.values if isinstance(each, str)}
+        return choices.get(value.strip().lower(), value)
+    return value
 
 
 def _follow(shape: type, fields: Any, steps: list[str]) -> tuple[Any, Any]:

@@ -3,22 +3,37 @@
 import contextlib
 import errno
 import os
+import re
+import stat
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TypeVar
+from typing import BinaryIO, TypeVar
 
 import msgspec
 
 from modware.errors import SetupError, os_reason
+from modware.identity.comments import without_comments
 
 T = TypeVar("T")
 
 FORMAT = 1
 """Of every JSON file that `load` reads."""
 
+_MIB = 2**20
+MAX_SECRET = _MIB
+"""A key, passphrase or PIN file, or a token on stdin. The largest of them has 4 KiB."""
+MAX_CONFIGURATION = 8 * _MIB
+"""Also for certificates. A route takes 100 bytes, and a system's whole CA bundle 300 KiB."""
+MAX_STORED = 256 * _MIB
+"""A JSON file in a keys directory, of which the roster is the largest."""
+
+UNDECODED = re.compile("[\udc80-\udcff]")
+"""A byte that was not UTF-8, as `read_text` leaves it in a comment."""
+
+_JSON_START = re.compile(rb'[\s\0\xef\xbb\xbf\xfe\xff]*+\{[\s\0]*+"')  # in UTF-8, -16 or -32
 _STAGED = ".new-"
 _ABANDONED = 600.0  # seconds; no write takes this long
 
@@ -111,23 +126,90 @@ def private(path: str, flags: int) -> int:
     return os.open(path, flags, 0o600)
 
 
+def _size(limit: int) -> str:
+    return f"{limit // _MIB:,} MiB"
+
+
+def _too_large(source: object, limit: int) -> SetupError:
+    return SetupError(
+        "file_too_large",
+        f"{source} is larger than the limit of {_size(limit)}; check that it is the right file",
+    )
+
+
+def _not_a_file(path: Path, limit: int) -> SetupError:
+    return SetupError(
+        "not_a_file",
+        f"{path} is a device or a pipe; name a file, within the limit of {_size(limit)}",
+    )
+
+
+def _pieces(file: BinaryIO, limit: int, source: object) -> Iterator[bytes]:
+    """A pipe or a device tells no size and may have no end, so the bytes are counted too."""
+    with contextlib.suppress(OSError):  # stdin need not have a descriptor
+        if os.fstat(file.fileno()).st_size > limit:
+            raise _too_large(source, limit)
+    total = 0
+    while piece := file.read(_MIB):
+        if (total := total + len(piece)) > limit:
+            raise _too_large(source, limit)
+        yield piece
+        if len(piece) < _MIB:  # a terminal would wait for a second end of file
+            return
+
+
+def read_stream(file: BinaryIO, limit: int, source: object) -> bytes:
+    return b"".join(_pieces(file, limit, source))
+
+
+def read_bytes(path: Path, limit: int = MAX_CONFIGURATION) -> bytes:
+    with explained("read", path), path.open("rb") as file:
+        return read_stream(file, limit, path)
+
+
+def require_small(path: Path, limit: int = MAX_CONFIGURATION) -> Path:
+    """For a file that a library will read with no limit of its own. It must be readable, too."""
+    with explained("read", path):
+        if not stat.S_ISREG(mode := path.stat().st_mode) and not stat.S_ISDIR(mode):
+            raise _not_a_file(path, limit)
+    read_bytes(path, limit)
+    return path
+
+
 def read_secret(path: Path) -> bytes:
     with explained("read", path), path.open("rb") as file:
-        mode = os.fstat(file.fileno()).st_mode & 0o777
-        if sys.platform != "win32" and mode & 0o077:
-            raise SetupError(
-                "key_exposed", f"others can read {path} (mode {mode:o}); run: chmod 600 {path}"
-            )
-        return file.read()
+        mode = os.fstat(file.fileno()).st_mode
+        exposed = sys.platform != "win32" and mode & 0o077
+        if exposed and (stat.S_ISCHR(mode) or stat.S_ISBLK(mode)):
+            raise _not_a_file(path, MAX_SECRET)  # and never "chmod 600 /dev/null"
+        secret = read_stream(file, MAX_SECRET, path)
+    if exposed:
+        raise SetupError(
+            "key_exposed", f"others can read {path} (mode {mode & 0o777:o}); run: chmod 600 {path}"
+        )
+    return secret
 
 
 def dump(value: Stored) -> bytes:
     return msgspec.json.format(msgspec.json.encode(value), indent=1) + b"\n"
 
 
-def load(path: Path, shape: type[T], fix: str) -> T:
+def _read_json(path: Path, limit: int, fix: str) -> bytes:
+    """These limits are high, so a wrong file is known by its start, and not read up to them."""
+    with explained("read", path), path.open("rb") as file:
+        pieces = _pieces(file, limit, path)
+        start = next(pieces, b"")
+        if len(start) == _MIB and not _JSON_START.match(start):
+            raise SetupError(
+                "damaged_file",
+                f"{path} is not JSON within the limit of {_size(limit)}; check the path, or {fix}",
+            )
+        return b"".join((start, *pieces))
+
+
+def load(path: Path, shape: type[T], fix: str, limit: int = MAX_STORED) -> T:
     """`fix` says what to do if the file is damaged."""
-    data = read_text(path)  # PowerShell's ">" writes UTF-16
+    data = decode_text(_read_json(path, limit, fix), str(path))  # PowerShell's ">" writes UTF-16
     try:
         version = msgspec.json.decode(data, type=Stored).format
         if version != FORMAT:
@@ -137,25 +219,50 @@ def load(path: Path, shape: type[T], fix: str) -> T:
         raise SetupError("damaged_file", f"{path} is damaged ({error}); {fix}") from None
 
 
-def read_text(path: Path) -> str:
-    """A file that a person wrote, in whichever encoding Notepad saved it."""
-    with explained("read", path):
-        return decode_text(path.read_bytes(), str(path))
+def read_text(path: Path, limit: int = MAX_CONFIGURATION) -> str:
+    """A TOML or UCI file, in whichever encoding Notepad saved it."""
+    return decode_commented(read_bytes(path, limit), str(path))
+
+
+def decode_commented(data: bytes, source: str) -> str:
+    """A comment may be in any code page. A value may not, since nothing says in which.
+
+    Such bytes stay in the text as `UNDECODED`, so that they cannot pass for letters if a parser
+    ends a quoted value elsewhere than `without_comments` does.
+    """
+    if _encoding(data) != "utf-8":
+        return decode_text(data, source)
+    text = _tidy(data.decode(errors="surrogateescape"))
+    if UNDECODED.search(text) and (found := UNDECODED.search(without_comments(text))):
+        raise _bad_encoding(source, found.string[: found.start()], "utf-8")
+    return text
 
 
 def decode_text(data: bytes, source: str) -> str:
-    encoding = "utf-8"
-    if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        encoding = "utf-32" if data[2:4] == b"\0\0" else "utf-16"
-    elif data[:4] == b"\0\0\xfe\xff":
-        encoding = "utf-32"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    encoding = _encoding(data)
     try:
-        text = data.decode(encoding)
+        return _tidy(data.decode(encoding))
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise SetupError(
-            "bad_encoding", f"{source}: line {line} is not {encoding.upper()}; save it as UTF-8"
-        ) from None
+        before = _tidy(data[: error.start].decode(encoding, "replace"))
+        raise _bad_encoding(source, before, encoding) from None
+
+
+def _encoding(data: bytes) -> str:
+    if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        return "utf-32" if data[2:4] == b"\0\0" else "utf-16"
+    if data[:4] == b"\0\0\xfe\xff":
+        return "utf-32"
+    if b"\0" in data[:2]:
+        return "utf-16-le" if data[0] else "utf-16-be"
+    return "utf-8"
+
+
+def _tidy(text: str) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _bad_encoding(source: str, before: str, encoding: str) -> SetupError:
+    line = before.count("\n") + 1
+    return SetupError(
+        "bad_encoding", f"{source}: line {line} is not {encoding.upper()}; save it as UTF-8"
+    )

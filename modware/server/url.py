@@ -7,6 +7,14 @@ from modware.transport.address import Address
 
 _FORMS = "tcp://HOST:502, rtu+tcp://HOST:PORT, rtu:///dev/ttyUSB0?baud=9600&parity=even or ascii:///dev/ttyS0"
 _CHOICES = {"parity": ("none", "even", "odd"), "data_bits": ("7", "8"), "stop_bits": ("1", "2")}
+# As a device's manual writes them in "8E1", and as pyserial and Open Modbus Gateway name them.
+_PARITIES = {"n": "none", "no": "none", "e": "even", "o": "odd"}
+_SYNONYMS = {
+    "baudrate": "baud",
+    "bytesize": "data_bits",
+    "databits": "data_bits",
+    "stopbits": "stop_bits",
+}
 
 
 class DeviceUrl:
@@ -42,6 +50,10 @@ class DeviceUrl:
     def _options(self, query: str) -> dict[str, str]:
         options: dict[str, str] = {}
         for name, value in parse_qsl(query.lower(), keep_blank_values=True):
+            name = _SYNONYMS.get(re.sub(r"[-_\s]", "", name), name.strip())
+            value = value.strip()
+            if name == "parity":
+                value = _PARITIES.get(value, value)
             if name in options:
                 raise ValueError(f"the URL gives {name} twice; keep one")
             if name == "baud":

@@ -2,8 +2,9 @@ from pathlib import Path
 
 import pytest
 
-from modware.cli import config
+from modware.cli import config, mqtt
 from modware.client.settings import ClientSettings, RouteSettings
+from modware.identity import files
 from modware.server.settings import AuditSettings, DeviceSettings, ServerSettings
 from modware.transport.address import Address
 from tests.support.errors import fails_with
@@ -63,9 +64,115 @@ def test_a_file_saved_by_notepad_reads_like_any_other(load, encoding):
     assert load(SERVER.replace("\n", "\r\n").encode(encoding)) == load(SERVER)
 
 
-def test_a_legacy_code_page_is_not_guessed(load):
-    with fails_with("bad_encoding", "line 1 is not UTF-8; save it as UTF-8"):
-        load(SERVER.encode("cp1252"))
+@pytest.mark.parametrize(
+    ("comment", "encoding"),
+    [('Bob\'s "Süd" \u2013 20 °C', "cp1252"), ("насос", "cp1251"), ("ポンプ表", "shift_jis")],
+)
+def test_a_comment_may_be_in_any_code_page(load, comment, encoding):
+    plain = SERVER.replace("ü", "u")
+    commented = "".join(f"{line} # {comment}\r\n" for line in plain.splitlines())
+    assert load(commented.encode(encoding)) == load(SERVER)
+
+
+@pytest.mark.parametrize(
+    ("value", "line"),
+    [
+        ('"Süd"', 2),
+        ("'a # Süd'", 2),
+        (r'"a\" # Süd"', 2),
+        ('"""a\n# Süd"""', 3),
+        ("'''it's\n# Süd'''", 3),
+        ('"a"\nSüd = 1', 3),
+    ],
+)
+def test_a_legacy_code_page_is_not_guessed_in_a_value(load, value, line):
+    with fails_with("bad_encoding", f"line {line} is not UTF-8; save it as UTF-8"):
+        load(f"# Süd\nkey_log = {value}\n{SERVER}".encode("cp1252"))
+
+
+def load_gateway(tmp_path, password):
+    path = tmp_path / "openmmg.conf"
+    text = f"# Süd\nconfig mqtt\n\toption username 'a' # Süd\n\toption password {password}\n"
+    path.write_bytes(text.encode("cp1252"))
+    return mqtt.load(path, (), {"keys": tmp_path}, {}).mqtt
+
+
+def test_a_gateway_file_may_have_such_comments_too(tmp_path):
+    settings = load_gateway(tmp_path, "'b#c'")
+    assert (settings.username, settings.password) == ("a", "b#c")
+
+
+@pytest.mark.parametrize("password", ["'geheimü'", "geheimü", "'geheim#ü'", "'geheim's #ü'"])
+def test_a_gateways_password_is_neither_guessed_nor_shown(tmp_path, password):
+    with fails_with("bad_encoding", "is not UTF-8; save") as caught:
+        load_gateway(tmp_path, password)
+    assert "geheim" not in str(caught.value)
+
+
+def test_a_passphrase_has_no_comments():
+    with fails_with("bad_encoding"):
+        files.decode_text("pass #wört".encode("cp1252"), "passphrase")
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        *(rf'"D:\{name}"' for name in ("temp", "bin", "new", "files", "run", "etc", "x64", "keys")),
+        r'"D:\u00e9tage"',
+        r'"D:\U0001F600"',
+        r'"keys\u2024"',
+        r'".\uface"',
+        r'"D:\\plant\u0041"',
+        r'"D:\\plant\temp"',
+        r'"\\nas\backup"',
+        r'"\\nas\uface"',
+        r'"/srv\temp"',
+        r'"D:\"',
+        r'"D:\" # the "',
+        '"""D:\\\nkeys"""',
+    ],
+)
+@pytest.mark.parametrize(
+    "text",
+    [
+        "keys = PATH",
+        "keys = 'k'\nkey_log = PATH",
+        "keys = 'k'\n[[device]]\nurl = 'tcp://plc'\n[audit]\ndir = PATH",
+        "keys = 'k'\nroute = []\n[mqtt]\nca_cert_path = PATH",
+        "keys = 'k'\nroute = []\nmqtt.cert_path = PATH",
+        "keys = 'k'\nroute = []\nmqtt = { key_path = PATH }",
+    ],
+    ids=["keys", "key_log", "dir", "ca_cert_path", "cert_path", "key_path"],
+)
+def test_a_windows_path_in_double_quotes_names_its_backslashes(load, text, written):
+    with pytest.raises(config.SetupError, match=r"backslashes .* in single quotes"):
+        load(text.replace("PATH", written))
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        (r"'D:\temp\bin'", r"D:\temp\bin"),
+        (r'"D:\\temp\\bin"', r"D:\temp\bin"),
+        (r'"\\\\nas\\backup"', r"\\nas\backup"),
+        (r'"D:\\S\u00fcd \u2013 2"', "D:\\Süd \u2013 2"),
+        (r'"D:/S\u00fcd"', "D:/Süd"),
+        (r'"S\u00fcd"', "Süd"),
+        (r'"/srv/\"a\" \u0026 b"', '/srv/"a" & b'),
+    ],
+)
+def test_a_path_that_is_escaped_on_purpose_is_kept(load, tmp_path, written, meant):
+    assert load(SERVER.replace('"keys/plc1"', written)).keys == tmp_path / meant
+
+
+def test_what_is_no_path_may_hold_any_escape(load):
+    settings = load(CLIENT + '[mqtt]\nusername = "\\u0041"\npassword = "D:\\temp"').mqtt
+    assert (settings.username, settings.password) == ("A", "D:\temp")
+
+
+def test_fixed_choices_take_any_letter_case(load):
+    settings = load(CLIENT + 'on_failure = "Silence"\n[mqtt]\ntls_version = "TLSv1.3"')
+    assert (settings.route[0].on_failure, settings.mqtt.tls_version) == ("silence", "tlsv1.3")
 
 
 @pytest.mark.parametrize("value", ["9520", '"9520"', '":9520"', '"127.0.0.1"'])
@@ -95,6 +202,8 @@ def test_metrics_are_on_loopback_unless_a_host_is_given(load, value):
         (SERVER, "[[device]]", '[[device]]\nname="pump"\nurl="tcp://a"\n[[device]]', "two devices"),
         (SERVER, "[[device]]", "[audit]\nkeep = 0\n[[device]]", "audit, keep: 0 is wrong; use at"),
         (SERVER, '"keys/plc1"', '"C:\\keys"', "put a Windows path in single quotes"),
+        (SERVER, "tcp://127.0.0.1:502", r"rtu://\\.\bth0", "url: this reads as"),
+        (SERVER, "timeout = 1.0", "echo = True # C:\\", "write true and false in lower case"),
         (SERVER, '"pump"', "\u201cpump\u201d", "replace the curly quotes"),
         (SERVER, '"pump"', "pump", "is not valid TOML: Invalid value (at line 5, column 8)"),
         (CLIENT, ".0/24", ".7/24", "route #1, allow_from #1: '192.0.2.7/24' is not a network"),

@@ -1,5 +1,7 @@
 """The usual mistakes get one line, with the cause and the fix."""
 
+import json
+import os
 import signal
 import socket
 import subprocess
@@ -58,6 +60,16 @@ def test_a_mistake_gets_one_line(site, words, cause, fix):
     said, _, advice = line.partition("; ")
     assert done.returncode != 0 and done.stdout == ""
     assert line.startswith("error: ") and cause in said and fix in advice
+
+
+def test_the_choices_for_logs_take_any_letter_case(site):
+    words = ("modware", "client", "--keys", "hmi", "--server", "plc1", "--listen", f"{HOST}:0")
+    arguments = command(*words, "--log-level", "INFO")
+    options = {"cwd": site.path, "env": os.environ | {"MODWARE_LOG_FORMAT": "Json"}}
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, **options) as client:
+        line = client.stderr.readline()
+        client.send_signal(signal.SIGTERM)
+    assert json.loads(line)["level"] == "info"
 
 
 def test_logs_are_for_people_unless_json_is_asked_for(site):

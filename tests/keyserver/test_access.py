@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -45,7 +46,8 @@ def test_show_prints_each_rule_in_plain_words(keyserver):
         "": "may read on every device",
         "--access all --device pump": "may use any function on device pump",
         "--access write --unit 1-3,4 --unit 9 --range 0x10-0x1F,7": (
-            "may read and write at addresses 7,16-31 of units 1-4,9 on every device"
+            "may read and write at addresses 7,16-31 of units 1-4,9 on every device "
+            "(the range covers coils as well as registers)"
         ),
         "--function 6 --range 8192 --unit 2 --device vfd --sign-writes": (
             "may use function 6 at address 8192 of unit 2 on device vfd, if it signs its writes"
@@ -60,6 +62,43 @@ def test_show_prints_each_rule_in_plain_words(keyserver):
     for name in ("hmi", "plc1"):
         listed = re.findall(r"[0-9a-f]{8}  at plc1, hmi (.*)", keyserver(f"show {name}").out)
         assert sorted(listed) == sorted(cases.values())
+
+
+@pytest.mark.parametrize(
+    ("flags", "remark"),
+    [
+        ("--range 0-9", "coils as well as registers"),
+        ("--access all --range 0-9", "coils as well as registers"),
+        ("--function 5,6 --range 0-9 --sign-writes", "coils as well as registers"),
+        ("--function 2,4 --range 0-9", "discrete inputs as well as registers"),
+        ("--function 3,6,16 --range 0-9", None),
+        ("--function 1,5,15 --range 0-9", None),
+        ("--access write", None),
+    ],
+)
+def test_a_range_that_covers_bits_and_registers_says_so(keyserver, flags, remark):
+    said = keyserver(f"allow hmi plc1 {flags}").out
+    assert re.findall(r"the range covers (.*)\)", said) == ([remark] if remark else [])
+
+
+def test_the_manuals_example_writes_ten_registers_and_no_coil(keyserver, local):
+    manual = (Path(__file__).parents[2] / "docs" / "rules.md").read_text()
+    [example] = re.findall(r"^keyserver (allow .*?) +# and write ten", manual, re.MULTILINE)
+    keyserver(example)
+    [rule] = local.home.fleet().rules("hmi")["plc1"].values()
+    assert rule.matches("pump", 1, bytes.fromhex("06 006D 0001"))
+    assert not rule.matches("pump", 1, bytes.fromhex("05 0064 FF00"))
+    assert not rule.matches("pump", 1, bytes.fromhex("0F 0064 0001 01 01"))
+
+
+def test_fixed_choices_and_rule_ids_take_any_letter_case_and_names_keep_theirs(keyserver):
+    keyserver("enroll Panel --role CLIENT")
+    assert json.loads(keyserver("show Panel --json").out)["role"] == "client"
+    keyserver("allow hmi plc1 --access Write --device Pump")
+    [rule] = shown(keyserver)
+    assert (rule["access"], rule["devices"]) == ("write", ["Pump"])
+    assert rule["id"].upper() != rule["id"]
+    assert "Removed 1 rule" in keyserver(f"deny hmi plc1 --rule {rule['id'].upper()}").out
 
 
 def test_the_same_rule_in_another_spelling_is_not_added_twice(keyserver):

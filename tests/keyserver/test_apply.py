@@ -54,6 +54,11 @@ def test_the_keys_mean_what_the_options_of_allow_mean(site):
     assert "Already there" in invoke(site, "allow", "hmi", "plc1", *options.split()).stdout
 
 
+def test_access_takes_any_letter_case(site):
+    apply(site, [PAIR | {"access": "Write", "unit": 1}, PAIR | {"access": "READ"}])
+    assert rules_of(site) == {wording.parse("write", units=["1"]), wording.parse("read")}
+
+
 def test_a_change_is_one_revision_and_a_repeat_is_none(site):
     before = site.home.fleet().revision
     apply(site, [PAIR, PAIR, PAIR | {"unit": 2}])
