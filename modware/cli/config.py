@@ -47,6 +47,8 @@ def read(path: Path, limit: int = files.MAX_CONFIGURATION) -> dict[str, Any]:
         fix = "correct that line, and remember that text needs quotes"
         if "\\" in culprit:
             fix = f"backslashes in double quotes are escapes, so {backslashes.FIX}"
+        elif culprit.lstrip().startswith("```"):
+            fix = "remove the lines of backticks that were copied with the text"
         elif re.search(r"=\s*(True|False|TRUE|FALSE)\s*$", culprit):
             fix = "write true and false in lower case"
         elif re.search("[\u2018\u2019\u201c\u201d]", culprit):

@@ -203,6 +203,7 @@ def test_metrics_are_on_loopback_unless_a_host_is_given(load, value):
         (SERVER, "[[device]]", "[audit]\nkeep = 0\n[[device]]", "audit, keep: 0 is wrong; use at"),
         (SERVER, '"keys/plc1"', '"C:\\keys"', "put a Windows path in single quotes"),
         (SERVER, "tcp://127.0.0.1:502", r"rtu://\\.\bth0", "url: this reads as"),
+        (SERVER, "keys =", "```toml\nkeys =", "remove the lines of backticks"),
         (SERVER, "timeout = 1.0", "echo = True # C:\\", "write true and false in lower case"),
         (SERVER, '"pump"', "\u201cpump\u201d", "replace the curly quotes"),
         (SERVER, '"pump"', "pump", "is not valid TOML: Invalid value (at line 5, column 8)"),
