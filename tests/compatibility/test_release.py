@@ -12,7 +12,8 @@ from tests.support.plant import run
 @pytest.mark.parametrize("old", [True, False])
 def test_a_process_loads_only_the_code_of_its_version(old):
     traced = run("keyserver", "--version", release=old, env={"PYTHONVERBOSE": "1"}).stderr
-    loaded = re.findall(r"# code object from '?(.*?)/(?:modware|keyserver)/cli/", traced)
+    sources = r"(?:matches|code object from) (/.*)/(?:modware|keyserver)/cli/\w+\.py$"
+    loaded = re.findall(sources, traced, re.MULTILINE)
     assert len(loaded) > 5
     assert {Path(tree) for tree in loaded} == {releases.source() if old else releases.ROOT}
 

@@ -12,7 +12,7 @@ from keyserver.cli.access import allow
 from modware.cli import config
 from modware.client.settings import ClientSettings, RouteSettings
 from modware.errors import SetupError
-from modware.server.port import require_serial_support
+from modware.server.serial_port import require_serial_support
 from modware.server.settings import DeviceSettings, ServerSettings
 from modware.server.url import DeviceUrl
 from tests.support.equipment import PATIENT, start
