@@ -12,7 +12,7 @@ all:
         access: read
       - client: hmi
         server: plc1
-        access: write
+        function: [6, 16]
         device: pump
         range: 100-109
 

@@ -65,7 +65,7 @@ def _show(process: dict[str, Any]) -> None:
             output.ago(device["last_reply_age"]),
             output.milliseconds(device["latency_median"]),
             output.milliseconds(device["latency_max"]),
-            device.get("units_down"),
+            device.get("units_down") or device.get("units_failing"),
         )
         for device in process.get("devices", ())
     ]

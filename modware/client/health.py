@@ -48,7 +48,7 @@ class RouteHealth:
             "up": up,
             "ready": up and not error,
             "error": error,
-            "units_down": list(causes),
+            "units_failing": list(causes),  # 0.1.0's `status` takes "units_down" for a server's
             **self._traffic.status(),
         }
 

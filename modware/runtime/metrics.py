@@ -55,7 +55,7 @@ class _Status(Collector):
             name = (device["name"],)
             up.add_metric(name, device["up"])
             ready.add_metric(name, device["ready"])
-            for unit in device["units_down"]:
+            for unit in device.get("units_down") or device.get("units_failing", ()):
                 down.add_metric((*name, str(unit)), 1)
             replies.add_metric(name, device["replies"], device["reply_seconds"])
             failures.add_metric(name, device["failures"])

@@ -7,6 +7,7 @@ import pytest
 from modware.protocol import limits
 from modware.runtime import outages
 from tests.e2e.test_diagnosis import check, get
+from tests.support.equipment import device_status
 from tests.support.master import failure, read, registers, write
 from tests.support.plant import run
 from tests.support.tools import HOST, until
@@ -72,7 +73,7 @@ def test_a_mistyped_unit_is_forgotten_at_both_proxies(local, device, monkeypatch
     master = local.start_all({"url": device.url, "timeout": 0.3}, {"timeout": 20})
 
     def down():
-        return [local.status(p)["devices"][0]["units_down"] for p in (local.client, local.server)]
+        return [route(local)["units_failing"], device_status(local)["units_down"]]
 
     for _ in range(4):
         master.ask(read(), unit=9)

@@ -1,19 +1,12 @@
 """TLS towards the broker."""
 
 import ssl
-from pathlib import Path
 
 from modware.client.mqtt.settings import MqttSettings
 from modware.errors import SetupError
 from modware.identity import files
 
 _VERSIONS = {"tlsv1.2": ssl.TLSVersion.TLSv1_2, "tlsv1.3": ssl.TLSVersion.TLSv1_3}
-
-
-def _readable(path: Path) -> Path:
-    """OpenSSL's own error would not say which file it was."""
-    with files.explained("read", path), path.open("rb"):
-        return path
 
 
 def context_for(settings: MqttSettings) -> ssl.SSLContext | None:
@@ -25,7 +18,7 @@ def context_for(settings: MqttSettings) -> ssl.SSLContext | None:
     context.minimum_version = _VERSIONS[settings.tls_version]
     context.check_hostname = settings.verify  # the chain is verified either way
     try:
-        context.load_verify_locations(_readable(authority))
+        context.load_verify_locations(files.require_small(authority))
     except ssl.SSLError:
         raise SetupError(
             "bad_certificate", f"{authority} holds no certificate; give the broker's CA, as PEM"
@@ -33,7 +26,9 @@ def context_for(settings: MqttSettings) -> ssl.SSLContext | None:
     if certificate and key:
         try:
             # With no password at all, OpenSSL would wait for one at the terminal.
-            context.load_cert_chain(_readable(certificate), _readable(key), password="")
+            context.load_cert_chain(
+                files.require_small(certificate), files.require_small(key), password=""
+            )
         except ssl.SSLError:
             raise SetupError(
                 "bad_certificate",
