@@ -84,6 +84,8 @@ def test_unusable_certificate_files_stop_start_up(rig, tmp_path):
         rig.launch(ca_cert_path=key)
     with pytest.raises(SetupError, match="a certificate and its own key"):
         rig.launch(ca_cert_path=authority.path, cert_path=certificate, key_path=other_key)
+    with pytest.raises(SetupError, match="/dev/zero"):
+        rig.launch(ca_cert_path="/dev/zero")
 
 
 def test_a_broker_that_starts_last_is_found(rig):
