@@ -67,17 +67,18 @@ class Fleet:
 
     # Time
 
-    def run(self, seconds):
-        self.timeline.run(seconds)
+    def run(self, seconds, slack=0.0):
+        """With `slack`, timers ring only at its multiples, so that the product polls less."""
+        self.timeline.slack = slack
+        try:
+            self.timeline.run(seconds - slack)
+        finally:
+            self.timeline.slack = 0.0
+        self.timeline.run(slack)  # for the timers that were set meanwhile
 
     def idle(self, *, minutes=0, hours=0):
-        """Like `run` and several times cheaper, because timers ring only on whole seconds."""
-        self.timeline.slack = _SLACK
-        try:
-            self.run(60 * minutes + 3600 * hours)
-        finally:
-            self.timeline.slack = 0
-        self.run(_SLACK)  # for the timers that were set meanwhile
+        """The cheapest way to let retry delays run out: a virtual hour costs a few seconds."""
+        self.run(60 * minutes + 3600 * hours, _SLACK)
 
     def days_pass(self, days, then=_SETTLE):
         """On every wall clock, in an instant. Sessions and retry delays notice nothing."""
