@@ -17,7 +17,7 @@ PAIRS = tuple((client, server) for client in CLIENTS for server in SERVERS)
 _MOST_EVENTS = 4  # between two spans of days
 _SPANS = (1, 3, 8, 30, 90, 200, 366)  # days
 _CLOCK_ERRORS = (-4000, -400, -8, -0.01, 0.01, 8, 8, 400, 4000)  # days
-_HURRIED = 0.25  # of the steps are followed by the next while their effects are still under way
+_HURRIED = 0.35  # of the steps are followed by the next while their effects are still under way
 
 
 def story(seed, years=10):
@@ -58,7 +58,7 @@ class _Teller:
         if self._chance.random() < _HURRIED:
             self._steps.append(f"wait {10 ** self._chance.uniform(-2.5, 0):.3f}")
         else:
-            self._steps += [f"wait {self._pick((0.2, 0.6, 2, 4))}", "check"]
+            self._steps += [f"wait {self._pick((0.1, 0.6, 1.5, 3))}", "check"]
 
     def _for_a_while(self, step, undo):
         self._add(step)
@@ -138,4 +138,4 @@ class _Teller:
             self._image()
 
     def _quiet_minutes(self):
-        self._add(f"minutes {self._pick((1, 1, 1, 2, 2, 5))}")
+        self._add(f"minutes {self._pick((1, 1, 2))}")

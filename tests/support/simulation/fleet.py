@@ -36,8 +36,6 @@ class Fleet:
     def __init__(self, servers=("plc1", "plc2"), seed=0):
         self.servers, self.world = servers, World(seed)
         self.network, self.timeline = self.world.network, self.world.timeline
-        self.cut, self.heal = self.network.cut, self.network.heal
-        self.reaches, self.bytes_between = self.network.reaches, self.network.bytes_between
         self.devices = {server: equipment.Device() for server in servers}
         self._running, self._masters = {}, {}
         self._serial, self._values = itertools.count(1), itertools.cycle(range(1, 65536))
@@ -64,6 +62,20 @@ class Fleet:
 
     def address(self, name, port=PORT):
         return f"{self.network.host(name).ip}:{port}"
+
+    # The network
+
+    def cut(self, one, other):
+        self.network.cut(one, other)
+
+    def heal(self, one, other):
+        self.network.heal(one, other)
+
+    def reaches(self, one, other):
+        return self.network.reaches(one, other)
+
+    def bytes_between(self, one, other):
+        return self.network.bytes_between(one, other)
 
     # Time
 

@@ -104,6 +104,7 @@ def simulated(timeline, run_main, on_log):
     replacements = [
         *_clocks_and_chance(timeline),
         (asyncio, "run", run_main),
+        (asyncio, "Runner", lambda **_: contextlib.nullcontext(SimpleNamespace(run=run_main))),
         (uvloop, "run", run_main),
         (uvloop, "new_event_loop", _no_real_loop),
         (rsa, "generate_private_key", lambda *shape: pooled_key(next(serial), *shape)),
