@@ -17,7 +17,7 @@ PAIRS = tuple((client, server) for client in CLIENTS for server in SERVERS)
 _MOST_EVENTS = 4  # between two spans of days
 _SPANS = (1, 3, 8, 30, 90, 200, 366)  # days
 _CLOCK_ERRORS = (-4000, -400, -8, -0.01, 0.01, 8, 8, 400, 4000)  # days
-_HURRIED = 0.35  # of the steps are followed by the next while their effects are still under way
+_HURRIED = 0.3  # of the steps are followed by the next while their effects are still under way
 
 
 def story(seed, years=10):
@@ -44,21 +44,29 @@ class _Teller:
         while days < 366 * years:
             span = self._pick(_SPANS)
             days += span
-            self._add(f"days {span}")
+            self._add(f"days {span}", waits=(3,))  # as long as a rotation takes
             for _ in range(self._chance.randint(0, _MOST_EVENTS)):
-                self._chance.choices(list(self._weights), list(self._weights.values()))[0]()
-                if self._chance.random() < 0.15 * len(self._undo):
+                self._next_event()()
+                if self._chance.random() < 0.2 * len(self._undo):
                     self._add(self._undo.pop(self._chance.randrange(len(self._undo))))
-            if self._chance.random() < 0.5:
-                self._add("mend")
+            if self._chance.random() < 0.8:  # a fleet that lies broken tests nothing
+                self._add("mend", waits=(0.6,))
         return [*self._steps, *self._undo, "mend", "wait 5", "check"]
 
-    def _add(self, step):
+    def _next_event(self):
+        weights = dict(self._weights)
+        # What a box misses while it is away from the KeyServer matters most.
+        if any(step.startswith("heal") and KEYSERVER in step for step in self._undo):
+            for event in (self._rotation, self._revocation, self._restore):
+                weights[event] *= 2
+        return self._chance.choices(list(weights), list(weights.values()))[0]
+
+    def _add(self, step, waits=(0.1, 0.6, 1.5, 3)):
         self._steps.append(step)
         if self._chance.random() < _HURRIED:
             self._steps.append(f"wait {10 ** self._chance.uniform(-2.5, 0):.3f}")
         else:
-            self._steps += [f"wait {self._pick((0.1, 0.6, 1.5, 3))}", "check"]
+            self._steps += [f"wait {self._pick(waits)}", "check"]
 
     def _for_a_while(self, step, undo):
         self._add(step)
@@ -116,6 +124,8 @@ class _Teller:
         self._for_a_while(f"new-mac {server}", f"enroll-mac {server}")
 
     def _backup(self):
+        if self._chance.random() < 0.5:  # or few backups would catch a rotation half-way
+            self._rotation()
         self._backups.append(f"b{len(self._backups)}")
         self._add(f"backup {self._backups[-1]}")
 
@@ -123,9 +133,12 @@ class _Teller:
         return labels[-1 - min(int(self._chance.expovariate(0.8)), len(labels) - 1)]
 
     def _restore(self):
-        if not self._backups or self._chance.random() < 0.6:  # the manual says to back up daily
+        if self._backups and self._chance.random() < 0.35:
+            label = self._recent(self._backups)
+        else:  # the manual says to back up daily
             self._backup()
-        self._add(f"restore {self._recent(self._backups)} {self._pick(('in-place', 'elsewhere'))}")
+            label = self._backups[-1]
+        self._add(f"restore {label} {self._pick(('in-place', 'elsewhere', 'elsewhere'))}")
 
     def _image(self):
         self._images.append(f"i{len(self._images)}")
