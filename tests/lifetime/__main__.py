@@ -44,7 +44,7 @@ def main(seed, lives, years, attempts, replay):
 
 def _list(life):
     for violation, count in life.violations:
-        click.echo(f"  step {count}: {violation.kind}: {', '.join(violation.who)}")
+        click.echo(f"  step {count}: {violation}")
 
 
 if __name__ == "__main__":

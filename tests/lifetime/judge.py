@@ -23,6 +23,9 @@ class Violation(NamedTuple):
     kind: str
     who: tuple
 
+    def __str__(self):
+        return f"{self.kind}: {', '.join(self.who)}"
+
 
 class Judge:
     def __init__(self, fleet, promises):

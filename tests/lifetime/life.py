@@ -68,6 +68,6 @@ def shrink(seed, steps, violation, attempts):
 
 def describe(seed, steps, violation):
     return (
-        f"{violation.kind}: {', '.join(violation.who)}. To see it again, with the logs:\n"
+        f"{violation}. To see it again, with the logs:\n"
         f"python -m tests.lifetime --seed {seed} --replay '{'; '.join(steps)}'"
     )

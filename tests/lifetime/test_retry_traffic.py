@@ -37,6 +37,7 @@ def have_boxes_refused(fleet):
     fleet.enroll("unknown")
     fleet.keyserver("restore", backup)
     fleet.enroll("retired")
+    fleet.run(1)
     image = fleet.take_image("retired")
     assert "is now" in fleet.keyserver("rotate", "retired")
     fleet.boot_image("retired", image)

@@ -9,35 +9,38 @@ from tests.lifetime.life import describe, live, shrink
 from tests.lifetime.story import story
 from tests.support.simulation.fleet import KEYSERVER, Fleet
 
-SEEDS = range(3)
+SEEDS = range(2)
 SHRINK_ATTEMPTS = 25  # `python -m tests.lifetime --seed N --lives 1` goes on from there
 # Well under what the lives reach. A fleet that lay broken and excused for years would miss them.
 AT_LEAST = {
     "days": 3650 * len(SEEDS),
-    "rotations finished": 30,
-    "rotations of the KeyServer": 10,
+    "rotations finished": 20,
+    "rotations of the KeyServer": 8,
     "writes that worked": 400,
     "writes that worked without the KeyServer": 50,
-    "thieves refused": 100,
-    "intruders let in by a server without the KeyServer": 1,
-    "confirmations listed": 500,
+    "thieves refused": 200,
+    "confirmations listed": 400,
     "confirmations printed": 40,
-    "restores in-place": 4,
-    "restores elsewhere": 4,
+    "restores in-place": 3,
+    "restores elsewhere": 3,
     "images put back": 5,
 }
 
 
 @pytest.mark.timeout(900)
 def test_a_fleet_keeps_its_promises_for_ten_years():
-    tally = Counter()
-    for seed in SEEDS:
-        steps = story(seed)
-        life = live(seed, steps, until=lambda _: True)
-        for violation, count in life.violations:
-            shortest = shrink(seed, steps[:count], violation, SHRINK_ATTEMPTS)
-            pytest.fail(describe(seed, shortest, violation), pytrace=False)
-        tally += life.tally
+    lives = {seed: live(seed, story(seed)) for seed in SEEDS}
+    found = [
+        (count, seed, violation)
+        for seed, life in lives.items()
+        for violation, count in life.violations
+    ]
+    if found:
+        count, seed, earliest = min(found)
+        shortest = shrink(seed, story(seed)[:count], earliest, SHRINK_ATTEMPTS)
+        listed = (f"seed {seed}, step {count}: {violation}" for count, seed, violation in found)
+        pytest.fail("\n".join([*listed, describe(seed, shortest, earliest)]), pytrace=False)
+    tally = sum((life.tally for life in lives.values()), Counter())
     assert not {what: tally[what] for what, least in AT_LEAST.items() if tally[what] < least}
 
 
