@@ -95,3 +95,12 @@ def test_a_first_contact_is_still_refused_if_another_mac_answers(fleet):
     fleet.keyserver("set", "plc1", "--mac", fleet.mac("plc1"))
     fleet.run(5)
     assert fleet.poll("scada", "plc1")
+
+
+def test_a_pair_that_is_allowed_again_is_not_a_first_contact(fleet):
+    fleet.change_mac("plc1")
+    fleet.run(2)
+    fleet.keyserver("deny", "hmi", "plc1")
+    fleet.allow("hmi", "plc1")
+    fleet.run(5)
+    assert fleet.poll("hmi", "plc1")

@@ -56,3 +56,17 @@ def test_a_server_that_a_restore_forgot_stops_until_a_later_backup_brings_it_bac
     fleet.idle(minutes=11)
     assert fleet.poll("hmi", "plc1")
     assert fleet.healthy("plc1")
+
+
+def test_a_client_that_met_only_the_new_key_works_with_an_image_that_has_only_the_old(fleet):
+    image = fleet.take_image("plc1")
+    fleet.cut("hmi", KEYSERVER)  # so that both keys stay valid
+    fleet.keyserver("rotate", "plc1", "--wait", "0")
+    fleet.run(3)
+    fleet.enroll("scada")
+    fleet.allow("scada", "plc1")
+    fleet.run(1)
+    assert fleet.poll("scada", "plc1")
+    fleet.boot_image("plc1", image)
+    fleet.run(10)
+    assert fleet.poll("scada", "plc1")
