@@ -16,6 +16,7 @@ REFUSED = ("unknown", "retired", "revoked")  # clients, named for what their key
 class Measured(NamedTuple):
     bytes_a_day: dict
     """For a rotation, beyond what the heartbeats cost before it."""
+    working_while_waiting: dict
     states_while_waiting: dict
     states_after_a_new_roster: dict
 
@@ -74,7 +75,7 @@ def measured():
         fleet.idle(minutes=15)  # for the delays to reach their longest
         waiting = bytes_a_day(fleet, minutes=60)
         states_while_waiting = states(fleet)
-        assert all(fleet.poll(*pair) for pair in ROTATIONS.values())
+        working = {name: fleet.poll(*pair) for name, pair in ROTATIONS.items()}
 
         for _, server in ROTATIONS.values():
             fleet.heal(server, KEYSERVER)
@@ -84,13 +85,14 @@ def measured():
         fleet.run(5)
         assert not fleet.world.crashes
         extra = {name: cost - heartbeats[name] for name, cost in waiting.items()}
-        return Measured(extra, states_while_waiting, states(fleet))
+        return Measured(extra, working, states_while_waiting, states(fleet))
 
 
 @pytest.mark.parametrize("name", ROTATIONS, ids=["client", "server"])
 def test_a_rotation_that_waits_costs_little(measured, name):
     assert measured.states_while_waiting[name] == "rotating"
     assert 0 < measured.bytes_a_day[name] < MOST_BYTES_A_DAY
+    assert measured.working_while_waiting[name]
 
 
 @pytest.mark.parametrize("name", ROTATIONS, ids=["client", "server"])
