@@ -1,6 +1,7 @@
 """How a client reaches a server: finding it on the roster, VerifyHost, and the handshake."""
 
 import asyncio
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from modware.errors import LinkError, ModwareError, Refused
@@ -103,15 +104,17 @@ class Contact:
             key = await off_loop(verifyhost.check_answer, ticket, own, answer)
             return VerifiedHost(key, ip, mac, reply.message)
 
-    async def learn_key(self) -> None:
-        """Verify the server's newest key. Failing that, an older one will do for now."""
-        for fingerprint in (listed := self.entry().fingerprints):
-            if (self.server, fingerprint) in self._identity.verified:
-                return
+    def unverified(self) -> list[bytes]:
+        """Newest first."""
+        return [f for f in self.listed() if (self.server, f) not in self._identity.verified]
+
+    async def learn_key(self, candidates: Sequence[bytes]) -> None:
+        """Verify the first of these keys that the server proves to hold."""
+        for fingerprint in candidates:
             try:
                 key, ip, mac, warning = await self.verify_host(fingerprint)
             except ModwareError as error:
-                if fingerprint == listed[-1]:
+                if fingerprint == candidates[-1]:
                     raise type(error)(error.code, f"VerifyHost failed: {error}") from None
                 self._events.failed(
                     error, self.server, "cannot verify the new key yet", server=self.server

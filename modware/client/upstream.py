@@ -58,7 +58,7 @@ class Upstream(Handler):
             self._roster_changed = False
             try:
                 if not self._contact.verified():
-                    await self._contact.learn_key()
+                    await self._contact.learn_key(self._contact.entry().fingerprints)
                 connection = await self._connect()
             except ModwareError as error:
                 self._report(error)
@@ -84,9 +84,10 @@ class Upstream(Handler):
         try:
             connection, agreed = await self._contact.connect()
         except Refused:
-            if not self._contact.lacks_newest():
+            # A server that was put back to an old image may hold only the older key.
+            if not (others := self._contact.unverified()):
                 raise
-            await self._contact.learn_key()
+            await self._contact.learn_key(others)
             connection, agreed = await self._contact.connect()
         if connection.error:
             raise connection.error
@@ -115,9 +116,11 @@ class Upstream(Handler):
         while self._contact.lacks_newest():
             await tasks.wait(self._verify_now, max(0, backoff.due() - monotonic()))
             try:
-                await self._contact.learn_key()
+                await self._contact.learn_key(self._contact.listed()[:1])
             except ModwareError as error:
-                self._events.failed(error, self.server, "cannot verify", server=self.server)
+                self._events.failed(
+                    error, self.server, "cannot verify the new key yet", server=self.server
+                )
             except Exception:
                 log.exception("internal error")
             backoff.failed(monotonic())

@@ -112,8 +112,8 @@ class Identity:
     def adopt(self, roster: Roster) -> Roster:
         """Forget the keys whose files `save_roster` deletes, so that they are stored anew.
 
-        A server's last verified key stays until another is verified. It is never used again, but
-        it shows that the next contact is not the first.
+        A server's last verified key stays until another is verified. It is used only while the
+        roster lists it, but it shows that the next contact is not the first.
         """
         if self.roster and not roster.keyservers:  # a revoked proxy is sent no addresses
             roster = msgspec.structs.replace(roster, keyservers=self.roster.keyservers)
@@ -121,7 +121,7 @@ class Identity:
         listed = {(name, f) for name, entry in roster.servers.items() for f in entry.fingerprints}
         current = {name for name, _ in listed & self.verified.keys()}
         for name, fingerprint in self.verified.keys() - listed:
-            if name in current or name not in roster.servers:
+            if name in current:
                 del self.verified[name, fingerprint]
         return roster
 
