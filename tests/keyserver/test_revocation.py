@@ -156,7 +156,7 @@ def test_a_pair_that_is_denied_and_allowed_again_restarts_without_the_keyserver(
     master = local.start_all(device.url)
     admin.wait_until_confirmed("hmi", "plc1")
     admin("deny", "hmi", "plc1", *WAIT)
-    until(lambda: not list(local.path.glob("hmi/peers/*.json")))
+    until(lambda: not Identity(local.path / "hmi").roster.servers)
     admin("allow", "hmi", "plc1", *WAIT)
     master.wait_until_served()
     local.stop(local.keyserver)
@@ -196,10 +196,10 @@ def test_a_bug_in_reaching_a_server_is_logged_and_tried_again(
 ):
     master, real, bugs = local.start_all(device.url), getattr(Contact, where), [RuntimeError()]
 
-    async def once(self):
+    async def once(*arguments):
         if bugs:
             raise bugs.pop()
-        return await real(self)
+        return await real(*arguments)
 
     monkeypatch.setattr(Contact, where, once)
     if where == "connect":

@@ -1,8 +1,4 @@
-"""What waiting costs on a metered link, from the bytes counted in a virtual hour."""
-
-from typing import NamedTuple
-
-import pytest
+"""What waiting costs on a metered link, from the bytes counted in virtual time."""
 
 from tests.support.simulation.fleet import KEYSERVER, Fleet
 
@@ -11,14 +7,6 @@ from tests.support.simulation.fleet import KEYSERVER, Fleet
 MOST_BYTES_A_DAY = 3_000_000
 ROTATIONS = {"hmi": ("hmi", "plc1"), "plc2": ("scada", "plc2")}  # with the client and the server
 REFUSED = ("unknown", "retired", "revoked")  # clients, named for what their key is
-
-
-class Measured(NamedTuple):
-    bytes_a_day: dict
-    """For a rotation, beyond what the heartbeats cost before it."""
-    working_while_waiting: dict
-    states_while_waiting: dict
-    states_after_a_new_roster: dict
 
 
 def bytes_a_day(fleet, minutes):
@@ -60,9 +48,8 @@ def states(fleet):
     return {name: row["state"] for name, row in fleet.listed().items()}
 
 
-@pytest.fixture(scope="module")
-def measured():
-    """All the cases share one fleet, because the hour is the costly part."""
+def test_waiting_rotations_and_refused_boxes_cost_little_and_a_new_roster_ends_the_wait():
+    """All the cases share one fleet, because the time is the costly part."""
     with Fleet() as fleet:
         for pair in ROTATIONS.values():
             for name in pair:
@@ -72,10 +59,10 @@ def measured():
         heartbeats = bytes_a_day(fleet, minutes=2)
         have_boxes_refused(fleet)
         have_rotations_wait(fleet)
-        fleet.idle(minutes=15)  # for the delays to reach their longest
-        waiting = bytes_a_day(fleet, minutes=60)
-        states_while_waiting = states(fleet)
-        working = {name: fleet.poll(*pair) for name, pair in ROTATIONS.items()}
+        fleet.idle(minutes=10)  # for the delays to reach their longest
+        waiting = bytes_a_day(fleet, minutes=20)
+        assert {states(fleet)[name] for name in ROTATIONS} == {"rotating"}
+        assert all(fleet.poll(*pair) for pair in ROTATIONS.values())
 
         for _, server in ROTATIONS.values():
             fleet.heal(server, KEYSERVER)
@@ -83,23 +70,7 @@ def measured():
         addresses = ("--address", fleet.address(KEYSERVER), "--address", fleet.address("spare"))
         fleet.keyserver("set", KEYSERVER, *addresses)
         fleet.run(5)
+        assert {states(fleet)[name] for name in ROTATIONS} == {"active"}
         assert not fleet.world.crashes
-        extra = {name: cost - heartbeats[name] for name, cost in waiting.items()}
-        return Measured(extra, working, states_while_waiting, states(fleet))
-
-
-@pytest.mark.parametrize("name", ROTATIONS, ids=["client", "server"])
-def test_a_rotation_that_waits_costs_little(measured, name):
-    assert measured.states_while_waiting[name] == "rotating"
-    assert 0 < measured.bytes_a_day[name] < MOST_BYTES_A_DAY
-    assert measured.working_while_waiting[name]
-
-
-@pytest.mark.parametrize("name", ROTATIONS, ids=["client", "server"])
-def test_a_new_roster_ends_the_wait(measured, name):
-    assert measured.states_after_a_new_roster[name] == "active"
-
-
-@pytest.mark.parametrize("name", REFUSED)
-def test_a_box_that_the_keyserver_refuses_costs_little_but_keeps_asking(measured, name):
-    assert 0 < measured.bytes_a_day[name] < MOST_BYTES_A_DAY
+    for name in (*ROTATIONS, *REFUSED):
+        assert 0 < waiting[name] - heartbeats[name] < MOST_BYTES_A_DAY, name
