@@ -35,7 +35,7 @@ def test_modware_never_imports_the_keyserver():
 def test_a_proxy_loads_no_database_library_and_no_extra():
     script = "import sys, modware.cli.main, modware.cli.proxies; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert "modware.server.line" in loaded
+    assert "modware.server.devices.line" in loaded
     heavy = {"sqlalchemy", "alembic", "serialx", "paho", "pkcs11", "prometheus_client"}
     assert not heavy & set(loaded)
 

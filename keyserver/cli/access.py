@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
-from keyserver import policy, wording
 from keyserver.cli import options
+from keyserver.fleet import policy, wording
 from modware.protocol.rules import ACCESS
 
 

@@ -8,15 +8,15 @@ from typing import Any, Literal
 
 import click
 
-from keyserver import policy, wording
 from keyserver.cli import options
-from keyserver.fleet import Fleet
-from keyserver.store import Change
+from keyserver.fleet import policy, wording
+from keyserver.fleet.snapshot import Fleet
+from keyserver.storage.store import Change
 from modware.cli import common, config, output
+from modware.daemon.settings import Table
 from modware.errors import SetupError
 from modware.protocol.codec import Name
 from modware.protocol.rules import Rule
-from modware.runtime.settings import Table
 
 Pair = tuple[str, str]
 

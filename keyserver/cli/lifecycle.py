@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
-from keyserver import authority, backup, upkeep
 from keyserver.cli import options
-from keyserver.home import Home, initialise
+from keyserver.fleet import authority, backup, upkeep
+from keyserver.fleet.directory import Home, initialise
 from modware.cli import common
 from modware.transport.address import Address
 
@@ -59,8 +59,8 @@ def serve(
     directory: Path,
 ) -> None:
     """Run the KeyServer."""
-    from keyserver.service import KeyServer
-    from modware.runtime import process
+    from keyserver.replica.service import KeyServer
+    from modware.daemon import process
 
     service = KeyServer(
         Home(directory, passphrase), listen, upkeep.Ageing(max_key_age, rotation_grace)

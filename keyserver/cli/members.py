@@ -4,11 +4,11 @@ from pathlib import Path
 
 import click
 
-from keyserver import enrollment
-from keyserver import home as homes
 from keyserver.cli import options
-from keyserver.fleet import SELF
-from keyserver.provision import Details, enroll_to_directory, enroll_with_token
+from keyserver.fleet import directory as homes
+from keyserver.fleet import enrollment
+from keyserver.fleet.provision import Details, enroll_to_directory, enroll_with_token
+from keyserver.fleet.snapshot import SELF
 from modware.cli import common
 from modware.errors import SetupError
 from modware.identity.directory import Role

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import click
 
-from keyserver.fleet import Fleet
-from keyserver.home import Home
-from keyserver.presence import Presence
+from keyserver.fleet.directory import Home
+from keyserver.fleet.presence import Presence
+from keyserver.fleet.snapshot import Fleet
 from modware.cli.common import PATH, Parsed
 from modware.errors import SetupError
-from modware.identity import files
+from modware.runtime import files
 
 _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 

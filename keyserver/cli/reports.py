@@ -9,10 +9,11 @@ from typing import Any
 import click
 import msgspec
 
-from keyserver import problems, schema, wording
 from keyserver.cli import options
-from keyserver.fleet import SELF, Fleet
-from keyserver.presence import Presence
+from keyserver.fleet import problems, wording
+from keyserver.fleet.presence import Presence
+from keyserver.fleet.snapshot import SELF, Fleet
+from keyserver.storage import schema
 from modware.cli import common, output
 from modware.errors import printable
 

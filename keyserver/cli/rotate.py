@@ -5,10 +5,10 @@ from pathlib import Path
 
 import click
 
-from keyserver import authority, enrollment, problems
 from keyserver.cli import options
-from keyserver.fleet import SELF
-from keyserver.home import Home
+from keyserver.fleet import authority, enrollment, problems
+from keyserver.fleet.directory import Home
+from keyserver.fleet.snapshot import SELF
 from modware.errors import SetupError
 
 

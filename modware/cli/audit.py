@@ -7,11 +7,11 @@ from pathlib import Path
 import click
 import msgspec
 
+from modware.audit import chain
+from modware.audit.verify import verify as verify_log
 from modware.cli import common, output
 from modware.errors import SetupError, printable
-from modware.identity import files
-from modware.server.audit import chain
-from modware.server.audit.verify import verify as verify_log
+from modware.runtime import files
 
 MAX_TRUST = 512 * 2**20
 """Bytes. A key takes 150, so this fits 100,000 proxies with 15 keys each, even in UTF-16."""

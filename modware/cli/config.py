@@ -12,12 +12,12 @@ from msgspec import inspect
 
 from modware.cli import backslashes
 from modware.cli.common import parse_metrics
+from modware.daemon.settings import ProxySettings
+from modware.endpoints.url import DeviceUrl
 from modware.errors import SetupError
-from modware.identity import files
 from modware.identity.comments import without_comments
 from modware.protocol.codec import NAME_RULE
-from modware.runtime.settings import ProxySettings
-from modware.server.url import DeviceUrl
+from modware.runtime import files
 from modware.transport.address import Address, Network
 
 S = TypeVar("S", bound=msgspec.Struct)

@@ -6,11 +6,11 @@ from pathlib import Path
 import click
 
 from modware.cli import common
+from modware.daemon import process
 from modware.errors import SetupError
-from modware.identity import files
 from modware.identity.join import join as join_keyserver
 from modware.protocol import token as tokens
-from modware.runtime import process
+from modware.runtime import files
 
 
 def _from_stdin() -> str:

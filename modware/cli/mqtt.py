@@ -11,7 +11,7 @@ from modware.client.mqtt import tls, uci
 from modware.client.mqtt.settings import MqttSettings, parse_place
 from modware.client.settings import ClientSettings
 from modware.errors import SetupError
-from modware.identity import files
+from modware.runtime import files
 from modware.runtime.events import log
 
 

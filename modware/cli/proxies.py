@@ -10,12 +10,12 @@ import click
 from modware.cli import common, config
 from modware.client.service import Client
 from modware.client.settings import ClientSettings
-from modware.runtime import process
-from modware.runtime.monitor import Service
-from modware.runtime.settings import ProxySettings
+from modware.daemon import process
+from modware.daemon.monitor import Service
+from modware.daemon.settings import ProxySettings
+from modware.endpoints.url import DeviceUrl
 from modware.server.service import Server
 from modware.server.settings import ServerSettings
-from modware.server.url import DeviceUrl
 from modware.transport.address import Network
 
 S = TypeVar("S", bound=ProxySettings)

@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from modware.cli import common, config, output
+from modware.daemon import monitor
 from modware.errors import SetupError, printable
-from modware.runtime import monitor
 
 
 @click.command()

@@ -4,8 +4,8 @@ import asyncio
 from time import monotonic
 from typing import Any
 
-from modware.client.core import Core
-from modware.client.door import Door
+from modware.client.masters.listener import Door
+from modware.client.sessions.pool import Core
 from modware.client.settings import ClientSettings
 from modware.errors import SetupError
 from modware.identity.lane import lane_of
@@ -23,12 +23,13 @@ def require_routes(settings: ClientSettings) -> None:
 class Client:
     def __init__(self, settings: ClientSettings) -> None:
         require_routes(settings)
+        self._settings = settings
         self.core = Core(settings)
         self.events = self.core.events
         self.doors: dict[Address, Door] = {}
 
     async def start(self) -> None:
-        self.doors = await self._open_doors(self.core.settings)
+        self.doors = await self._open_doors(self._settings)
         self.core.start(door.address for door in self.doors.values())
         self._set_routes(self.doors)
 
@@ -37,6 +38,7 @@ class Client:
         require_routes(settings)
         key_log = self.core.prepare(settings)
         opened = await self._open_doors(settings)
+        self._settings = settings
         self.core.configure(settings, key_log)
         for address in self.doors.keys() - {route.listen for route in settings.route}:
             self.doors.pop(address).close()
@@ -62,9 +64,7 @@ class Client:
 
     def _set_routes(self, opened: dict[Address, Door]) -> None:
         for address, door in self.doors.items():
-            door.set_routes(
-                [route for route in self.core.settings.route if route.listen == address]
-            )
+            door.set_routes([route for route in self._settings.route if route.listen == address])
             for route in door.routes.values() if address in opened else ():
                 target = route.status(door.address)["target"]
                 log.info("ModwareClient listening", name=self.core.name, on=door.address, to=target)

@@ -13,11 +13,11 @@ from typing import Literal
 import msgspec
 
 from modware.errors import ProtocolError, SetupError
-from modware.identity import files
 from modware.identity.keyring import KeyRing
 from modware.protocol.codec import Name
 from modware.protocol.control import Roster
 from modware.protocol.crypto import PublicKey
+from modware.runtime import files
 from modware.runtime.events import log
 
 Role = Literal["client", "server"]

@@ -4,13 +4,14 @@ import asyncio
 from pathlib import Path
 
 from modware.errors import LinkError, ModwareError, Refused, SetupError
-from modware.identity import directory, files
+from modware.identity import directory
 from modware.identity.dial import addresses, dial_keyserver
 from modware.identity.directory import Enrollment
 from modware.identity.keyring import KeyRing
 from modware.protocol.control import Control, Join, Joined
 from modware.protocol.crypto import PrivateKey
 from modware.protocol.token import Token
+from modware.runtime import files
 from modware.transport.address import Address
 from modware.transport.connection import Handler
 from modware.transport.handshakes import time_limit

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from modware.errors import SetupError
-from modware.identity import files, keyfile
+from modware.identity import keyfile
 from modware.protocol.crypto import PrivateKey
+from modware.runtime import files
 
 
 class _Held(NamedTuple):

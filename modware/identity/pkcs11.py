@@ -14,9 +14,9 @@ from urllib.parse import unquote
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from modware.errors import ProtocolError, SetupError
-from modware.identity import files
 from modware.protocol import crypto
 from modware.protocol.crypto import SALT, Label, PublicKey
+from modware.runtime import files
 
 try:
     import pkcs11

@@ -5,9 +5,9 @@ from enum import Enum
 from typing import NamedTuple
 
 from modware.modbus.pdu import MAX_REPLY
-from modware.protocol.limits import DEVICE_SURPLUS
 
 LONGEST_FRAME = 2 * (MAX_REPLY + 2) + 3  # in ASCII
+DEVICE_SURPLUS = 4096  # bytes in one read, beyond what the awaited replies could fill
 
 
 class Trouble(Enum):

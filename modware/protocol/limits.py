@@ -63,7 +63,6 @@ MAX_TIMEOUT = 1000.0  # the furthest deadline, and the largest time setting
 
 TIMEOUTS_IN_A_ROW = 3  # then a unit fails fast, or a silent connection is replaced
 MAX_LATE_REPLIES = 256  # timed-out transaction ids that stay reserved
-DEVICE_SURPLUS = 4096  # in one read from a device, beyond what the awaited replies could fill
 MAX_REMEMBERED_READS = 1024  # different reads whose permission is cached, per session
 MAX_PRIVATE_CONNECTIONS = 64  # per device with shared = false
 PRIVATE_IDLE = 60.0  # one of those that is unused for this long makes way for a newcomer

@@ -1,1 +1,1 @@
-"""What all three services share as processes: logs, counters, signals and monitoring."""
+"""Helpers that every layer with I/O uses: events, logs, tasks and atomic files."""

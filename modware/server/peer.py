@@ -19,10 +19,10 @@ from modware.protocol.control import (
 from modware.protocol.crypto import Label, PublicKey
 from modware.protocol.requests import ANSWERED, MALFORMED, NOT_SENT, REFUSED, UNKNOWN
 from modware.runtime.events import log
-from modware.server import advice
-from modware.server.audit import entries
-from modware.server.device import Device
-from modware.server.queue import Job
+from modware.server import audit_entries as entries
+from modware.server.devices import advice
+from modware.server.devices.device import Device
+from modware.server.devices.queue import Job
 from modware.transport import handshakes
 from modware.transport.connection import Connection, Handler
 

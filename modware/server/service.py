@@ -6,6 +6,9 @@ from functools import partial
 from time import monotonic
 from typing import Any
 
+from modware.audit.writer import AuditLog
+from modware.daemon.settings import require_same
+from modware.endpoints import schemes
 from modware.errors import LinkError, ProtocolError, Refused
 from modware.identity.directory import Identity
 from modware.identity.lane import lane_of
@@ -19,12 +22,9 @@ from modware.protocol.rate import RateLimit
 from modware.protocol.session import DATA
 from modware.runtime import tasks
 from modware.runtime.events import Events, log
-from modware.runtime.settings import require_same
-from modware.server.audit.writer import AuditLog
-from modware.server.device import Device, succeed
+from modware.server.devices.device import Device, succeed
 from modware.server.mismatches import mismatches
 from modware.server.peer import Peer
-from modware.server.serial_port import require_serial_support
 from modware.server.settings import ServerSettings
 from modware.server.verify import HostVerification, require_roster
 from modware.transport import handshakes
@@ -45,7 +45,10 @@ class Server:
         self.identity = Identity(settings.keys, "server")
         self.name = self.identity.name
         self.link = KeyServerLink(self.identity, self, self.events, settings.max_offline)
-        self.audit = AuditLog(settings, self.name, self._audit_key, self.events)
+        self.audit = AuditLog(
+            settings.audit, settings.audit_dir, self.name, self._audit_key, self.events
+        )
+        self.audit.append({"event": "start", "server": self.name, "dry_run": settings.dry_run})
         self.key_log = KeyLog(settings.key_log, self.events)
         verification = HostVerification(self.link, lambda c: self.listener.admit(c))
         self.listener: Listener = Listener(
@@ -204,5 +207,5 @@ class Server:
 
 
 def _check_support(settings: ServerSettings) -> None:
-    if any(device.url.path for device in settings.device):
-        require_serial_support()
+    for device in settings.device:
+        schemes.carrier(device.url).require_support()

@@ -52,7 +52,7 @@ async def first_answer(connection: Connection, kind: Kind) -> bytes:
 @contextlib.asynccontextmanager
 async def dialled(address: Address) -> AsyncIterator[Connection]:
     """A connection that is closed if the block raises."""
-    connection = await sockets.dial(Connection, address)
+    _, connection = await sockets.dial(Connection, address)
     try:
         yield connection
     except BaseException:

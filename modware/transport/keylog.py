@@ -7,7 +7,7 @@ Sessions with the KeyServer, which carry token secrets, are never logged.
 from pathlib import Path
 
 from modware.errors import SetupError, os_reason
-from modware.identity import files
+from modware.runtime import files
 from modware.runtime.events import Events, log
 from modware.transport.handshakes import Agreed
 

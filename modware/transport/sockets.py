@@ -48,7 +48,7 @@ def bound(server: asyncio.Server) -> Address:
     return Address(*server.sockets[0].getsockname()[:2])
 
 
-async def dial(factory: Callable[[], P], address: Address) -> P:
+async def dial(factory: Callable[[], P], address: Address) -> tuple[asyncio.Transport, P]:
     """Each IP address of a name gets its own time. They are tried one after another, since a
     device may take only one connection.
     """
@@ -56,7 +56,7 @@ async def dial(factory: Callable[[], P], address: Address) -> P:
     for ip in await _resolve(address):
         try:
             async with asyncio.timeout(CONNECT_TIMEOUT):
-                protocol = (await loop.create_connection(factory, ip, address.port))[1]
+                connected = await loop.create_connection(factory, ip, address.port)
         except OSError as error:
             failures.append((ip, os_reason(error)))
         else:
@@ -64,7 +64,7 @@ async def dial(factory: Callable[[], P], address: Address) -> P:
             _reached[address] = ip
             if len(_reached) > MAX_RATE_KEYS:
                 del _reached[next(iter(_reached))]
-            return protocol
+            return connected
     reasons = [why if len(failures) == 1 else f"{why} at {ip}" for ip, why in failures]
     raise _unreachable(address, ", ".join(reasons))
 

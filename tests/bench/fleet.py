@@ -8,11 +8,12 @@ import structlog.testing
 import uvloop
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from keyserver import enrollment, policy
-from modware.identity import directory, files
+from keyserver.fleet import enrollment, policy
+from modware.identity import directory
 from modware.identity.link import KeyServerLink
 from modware.protocol.crypto import SoftwareKey
 from modware.protocol.rules import Rule
+from modware.runtime import files
 from modware.runtime.events import Events
 from tests.bench.rig import cpu_seconds, resident
 from tests.support.plant import Plant

@@ -11,8 +11,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from keyserver import enrollment, policy
-from keyserver.provision import Details, enroll_to_directory
+from keyserver.fleet import enrollment, policy
+from keyserver.fleet.provision import Details, enroll_to_directory
 from tests.support.admin import Admin
 from tests.support.device import ScriptedDevice
 from tests.support.master import read, registers

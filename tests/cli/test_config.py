@@ -2,10 +2,13 @@ from pathlib import Path
 
 import pytest
 
+from modware.audit.settings import AuditSettings
 from modware.cli import config, mqtt
-from modware.client.settings import ClientSettings, RouteSettings
-from modware.identity import files
-from modware.server.settings import AuditSettings, DeviceSettings, ServerSettings
+from modware.client.masters.settings import RouteSettings
+from modware.client.settings import ClientSettings
+from modware.runtime import files
+from modware.server.devices.settings import DeviceSettings
+from modware.server.settings import ServerSettings
 from modware.transport.address import Address
 from tests.support.errors import fails_with
 

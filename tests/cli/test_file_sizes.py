@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from keyserver import backup
+from keyserver.fleet import backup
 from modware.cli import audit
-from modware.identity import files
+from modware.runtime import files
 from tests.support.admin import Admin
 from tests.support.errors import fails_with
 from tests.support.plant import Plant, run

@@ -5,8 +5,8 @@ import signal
 
 import pytest
 
-from modware.identity import files
 from modware.identity.keyring import KeyRing
+from modware.runtime import files
 from tests.support.admin import key_files, patiently, pinned
 from tests.support.master import failure, read, registers, write
 from tests.support.tools import HOST, key, until

@@ -1,8 +1,8 @@
 import signal
 import socket
 
+from modware.daemon import systemd
 from modware.errors import SetupError
-from modware.runtime import systemd
 
 
 def listener(path):

@@ -10,8 +10,8 @@ import psutil
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from keyserver import enrollment, policy
-from modware.server.port import DevicePort
+from keyserver.fleet import enrollment, policy
+from modware.server.devices.port import DevicePort
 from tests.support.master import read, write
 from tests.support.plant import run
 from tests.support.tools import HOST, until

@@ -4,9 +4,9 @@ import subprocess
 
 import pytest
 
-from modware.identity import files
 from modware.identity.keyring import KeyRing
 from modware.protocol.frames import Kind
+from modware.runtime import files
 from tests.support.admin import Admin, key_files, live_keys, newest_key
 from tests.support.gate import BACK, OUT, gate_before_keyserver
 from tests.support.master import failure, write

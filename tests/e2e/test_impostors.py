@@ -4,7 +4,8 @@ import contextlib
 
 import pytest
 
-from keyserver import enrollment, schema
+from keyserver.fleet import enrollment
+from keyserver.storage import schema
 from modware.protocol import codec, frames, verifyhost
 from modware.protocol.control import Roster, RosterServer, TicketRequest
 from modware.protocol.crypto import Label

@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from keyserver import authority
+from keyserver.fleet import authority
 from modware.protocol.frames import Kind
 from tests.support.admin import (
     Admin,

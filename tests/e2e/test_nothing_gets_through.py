@@ -5,8 +5,8 @@ import socket
 
 import pytest
 
-from keyserver import policy
-from modware.client.contact import Contact
+from keyserver.fleet import policy
+from modware.client.sessions.dialer import Contact
 from modware.protocol import limits, requests
 from modware.protocol.frames import Kind
 from tests.support.ends import flipped

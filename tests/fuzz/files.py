@@ -7,11 +7,11 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+from modware.audit import chain, verify
 from modware.cli import config
 from modware.client.settings import ClientSettings
-from modware.identity import files
 from modware.identity.directory import Enrollment
-from modware.server.audit import chain, verify
+from modware.runtime import files
 from modware.server.settings import ServerSettings
 from tests.fuzz import Target
 from tests.fuzz.protocol import CLIENT, KEYSERVER, SIGNATURE, credulity

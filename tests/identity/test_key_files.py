@@ -9,9 +9,10 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from modware.errors import SetupError
-from modware.identity import files, keyfile
+from modware.identity import keyfile
 from modware.identity.directory import Identity
 from modware.identity.keyring import KeyRing
+from modware.runtime import files
 from tests.support.admin import key_files, spare_keys
 from tests.support.site import Site
 from tests.support.tools import key, need_root

@@ -8,9 +8,9 @@ import sys
 import msgspec
 import pytest
 
-from keyserver.home import Home
-from modware.identity import files
+from keyserver.fleet.directory import Home
 from modware.identity.directory import read_enrollment, write_enrollment
+from modware.runtime import files
 from tests.support.admin import Admin, ask_to_rotate, key_files, live_keys, wait_until_rotated
 from tests.support.plant import run
 from tests.support.postgres import Postgres
@@ -214,7 +214,8 @@ import os, sys
 from pathlib import Path
 from unittest import mock
 from modware.errors import ModwareError, SetupError
-from modware.identity import files, keyfile, pkcs11
+from modware.identity import keyfile
+from modware.runtime import files, pkcs11
 from modware.identity.keyring import KeyRing
 from modware.protocol.crypto import Label
 

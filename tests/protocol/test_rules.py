@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from keyserver import wording
+from keyserver.fleet import wording
 from modware.errors import SetupError
 from modware.protocol import rules
 from modware.protocol.rules import Rule

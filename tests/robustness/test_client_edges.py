@@ -6,9 +6,9 @@ from types import SimpleNamespace
 import pytest
 
 from modware.cli import config
-from modware.client.dispatcher import Dispatcher
-from modware.client.door import Door
-from modware.client.settings import RouteSettings
+from modware.client.masters.listener import Door
+from modware.client.masters.settings import RouteSettings
+from modware.client.sessions.dispatcher import Dispatcher
 from modware.errors import SetupError
 from modware.modbus.pdu import MAX_REQUEST
 from modware.protocol import limits, requests

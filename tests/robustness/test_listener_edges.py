@@ -9,11 +9,11 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
+from modware.daemon.monitor import Monitor
 from modware.errors import LinkError
 from modware.protocol import frames, limits
 from modware.protocol.frames import Kind
 from modware.runtime import logs
-from modware.runtime.monitor import Monitor
 from modware.transport import sockets
 from modware.transport.address import Address
 from modware.transport.listener import Listener

@@ -6,17 +6,19 @@ from unittest.mock import Mock
 
 import pytest
 
+from modware.audit.writer import AuditLog
+from modware.endpoints.url import DeviceUrl
+from modware.modbus.framer import DEVICE_SURPLUS
 from modware.modbus.pdu import MAX_REPLY
 from modware.protocol import limits
 from modware.protocol.control import DeviceState, Inspect, Inspection, Watch
 from modware.protocol.requests import ANSWERED, BUSY, NOT_SENT, UNKNOWN
 from modware.runtime.events import Traffic
-from modware.server.audit.writer import AuditLog
-from modware.server.device import Device
-from modware.server.line import Line
-from modware.server.queue import Job
-from modware.server.settings import DeviceSettings, ServerSettings
-from modware.server.url import DeviceUrl
+from modware.server.devices.device import Device
+from modware.server.devices.line import Line
+from modware.server.devices.queue import Job
+from modware.server.devices.settings import DeviceSettings
+from modware.server.settings import ServerSettings
 from tests.robustness.rig import JUST
 from tests.support.master import adu, read, registers
 from tests.support.peer import RawPeer
@@ -88,9 +90,9 @@ async def test_only_so_many_late_replies_are_watched_for(rig, extra, counter):
 
 async def test_one_byte_too_many_from_an_idle_device_replaces_the_connection(rig):
     line, port = connected_line(rig)
-    line.received(b"\xff" * limits.DEVICE_SURPLUS)
+    line.received(b"\xff" * DEVICE_SURPLUS)
     assert not port.drop.called
-    line.received(b"\xff" * (limits.DEVICE_SURPLUS + 1))
+    line.received(b"\xff" * (DEVICE_SURPLUS + 1))
     assert port.drop.called
     assert rig.count("device_flood") == 1
 
@@ -116,7 +118,7 @@ async def test_one_queued_request_too_many_gets_06_and_other_clients_still_queue
 
 
 async def test_one_private_connection_too_many_gets_06_until_a_master_leaves(rig, monkeypatch):
-    monkeypatch.setattr("modware.server.port.DevicePort.open", lambda _: None)
+    monkeypatch.setattr("modware.server.devices.port.DevicePort.open", lambda _: None)
     device, client = Device(DeviceSettings(URL, shared=False), rig.events, Mock()), Client()
     for master in range(limits.MAX_PRIVATE_CONNECTIONS + 1):
         assert not client.outcomes
@@ -130,7 +132,9 @@ async def test_one_private_connection_too_many_gets_06_until_a_master_leaves(rig
 
 def audit_log(rig, path):
     settings = ServerSettings(path, device=(DeviceSettings(URL),))
-    return AuditLog(settings, "plc1", lambda: key("plc1"), rig.events)
+    log = AuditLog(settings.audit, settings.audit_dir, "plc1", lambda: key("plc1"), rig.events)
+    log.append({"event": "start", "server": "plc1", "dry_run": False})
+    return log
 
 
 async def test_one_audit_entry_too_many_is_counted_as_lost(rig, tmp_path):

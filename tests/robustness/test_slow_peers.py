@@ -9,10 +9,10 @@ import time
 
 import pytest
 
+from modware.daemon import monitor
 from modware.identity.directory import Identity
 from modware.protocol import codec, limits, requests
 from modware.protocol.frames import Kind
-from modware.runtime import monitor
 from modware.transport.address import Address
 from tests.robustness import raw
 from tests.robustness.crowd import connect, pour

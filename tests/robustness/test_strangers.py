@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from keyserver.provision import Details, enroll_with_token
+from keyserver.fleet.provision import Details, enroll_with_token
 from modware.errors import Refused
 from modware.protocol import codec, control, frames, limits, token
 from modware.protocol.crypto import Label, SoftwareKey

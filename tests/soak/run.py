@@ -9,7 +9,7 @@ from time import monotonic
 
 import uvloop
 
-from keyserver import authority, enrollment
+from keyserver.fleet import authority, enrollment
 from modware.protocol import limits
 from tests.soak.ledger import Ledger
 from tests.soak.peers import Device, Link, Master

@@ -9,15 +9,16 @@ from unittest import mock
 
 from click.testing import CliRunner
 
-from keyserver import enrollment, schema
 from keyserver.cli import keyserver
+from keyserver.fleet import enrollment
+from keyserver.storage import schema
 from modware.cli import common
 from modware.cli.join import join
+from modware.daemon import process
 from modware.identity.dial import dial_keyserver
 from modware.identity.directory import read_enrollment
 from modware.identity.keyring import KeyRing
 from modware.protocol.crypto import PublicKey, SoftwareKey, sha256
-from modware.runtime import process
 from modware.transport.address import Address
 from tests.support import site as sites
 from tests.support import tools

@@ -5,11 +5,11 @@ import itertools
 import math
 from typing import NamedTuple
 
+from modware.endpoints.url import DeviceUrl
 from modware.runtime.events import Traffic
-from modware.server.line import Line
-from modware.server.queue import Job
-from modware.server.settings import DeviceSettings
-from modware.server.url import DeviceUrl
+from modware.server.devices.line import Line
+from modware.server.devices.queue import Job
+from modware.server.devices.settings import DeviceSettings
 from tests.support.exchanges import unwrap, wrap
 
 TCP, CONVERTER = "tcp://127.0.0.1", "rtu+tcp://127.0.0.1"

@@ -6,8 +6,8 @@ import threading
 import uvloop
 from structlog.testing import capture_logs
 
-from keyserver.home import Home
-from keyserver.service import KeyServer
+from keyserver.fleet.directory import Home
+from keyserver.replica.service import KeyServer
 from modware.cli import config
 from modware.client.service import Client
 from modware.client.settings import ClientSettings

@@ -9,7 +9,7 @@ import os
 import signal
 import subprocess
 
-from modware.runtime import monitor
+from modware.daemon import monitor
 from tests.support.release import python_module
 from tests.support.site import Site
 from tests.support.tools import HOST, until

@@ -3,11 +3,11 @@
 import contextlib
 import json
 
-from keyserver import policy, wording
-from keyserver.home import initialise
-from keyserver.provision import Details, enroll_to_directory
-from modware.identity import files
+from keyserver.fleet import policy, wording
+from keyserver.fleet.directory import initialise
+from keyserver.fleet.provision import Details, enroll_to_directory
 from modware.identity.keyring import KeyRing
+from modware.runtime import files
 from tests.support.master import Master
 from tests.support.tools import HOST, key, reserve_port
 

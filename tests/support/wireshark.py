@@ -6,7 +6,7 @@ import socket
 import struct
 import subprocess
 
-from modware.cli.dissector import source
+from modware.wireshark import source
 from tests.support.tools import HOST, need, need_root, until
 
 

@@ -11,9 +11,9 @@ from modware.cli.check.client import walk_client
 from modware.cli.check.server import walk_server
 from modware.cli.check.walk import Broken, Walk
 from modware.client.settings import ClientSettings
+from modware.daemon import process
 from modware.errors import SetupError
 from modware.identity.directory import read_enrollment
-from modware.runtime import process
 from modware.server.settings import ServerSettings
 
 _SERVER_KEYS = set(ServerSettings.__struct_fields__) - set(ClientSettings.__struct_fields__)

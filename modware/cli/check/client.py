@@ -6,14 +6,14 @@ from time import monotonic
 from typing import Any
 
 from modware.cli.check.walk import Broken, Walk, describe_read, probe_link
-from modware.client import reasons
-from modware.client.contact import Contact
+from modware.client.sessions import reasons
+from modware.client.sessions.dialer import Contact
 from modware.client.settings import ClientSettings, Target
+from modware.daemon import monitor
 from modware.errors import ModwareError
 from modware.identity.link import KeyServerLink
 from modware.protocol import requests
 from modware.protocol.control import Control, Inspect, Inspection
-from modware.runtime import monitor
 from modware.runtime.events import Events
 from modware.transport.connection import Connection, Handler
 from modware.transport.handshakes import time_limit

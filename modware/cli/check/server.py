@@ -10,18 +10,19 @@ from typing import Any
 
 from modware.cli import output
 from modware.cli.check.walk import Broken, Walk, describe_read, probe_link
-from modware.client import reasons
+from modware.client.sessions import reasons
+from modware.daemon import monitor
+from modware.endpoints import schemes
 from modware.protocol.limits import CONNECT_TIMEOUT, MAX_DIALLED
 from modware.protocol.requests import ANSWERED
-from modware.runtime import monitor
 from modware.runtime.events import Events, Traffic
 from modware.runtime.outages import describe_units
-from modware.server import advice
+from modware.server.devices import advice
+from modware.server.devices.port import DevicePort
+from modware.server.devices.queue import Job
+from modware.server.devices.settings import DeviceSettings
 from modware.server.mismatches import mismatches
-from modware.server.port import DevicePort
-from modware.server.queue import Job
-from modware.server.serial_port import require_serial_support
-from modware.server.settings import DeviceSettings, ServerSettings
+from modware.server.settings import ServerSettings
 from modware.transport import sockets
 from modware.transport.address import Address
 
@@ -90,8 +91,7 @@ def _report_running(walk: Walk, status: dict[str, Any], settings: ServerSettings
 
 
 async def _probe(walk: Walk, settings: DeviceSettings, unit: int) -> None:
-    if settings.url.path:
-        require_serial_support()
+    schemes.carrier(settings.url).require_support()
     port, asker = DevicePort(settings, Events(), Traffic()), _Asker()
     deadline = monotonic() + (MAX_DIALLED + 1) * CONNECT_TIMEOUT + settings.connect_delay + 1
     try:

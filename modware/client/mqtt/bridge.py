@@ -6,13 +6,12 @@ import ssl
 from time import monotonic
 from typing import Any
 
-from modware.client.core import Core
 from modware.client.mqtt import text, tls
 from modware.client.mqtt.connection import Delivery
 from modware.client.mqtt.link import BrokerLink
-from modware.client.mqtt.settings import MqttSettings
+from modware.client.mqtt.settings import BridgeSettings, MqttSettings
 from modware.client.mqtt.target import Device, Target
-from modware.client.settings import ClientSettings
+from modware.client.sessions.pool import Core
 from modware.errors import ProtocolError, SetupError
 from modware.modbus import pdu as modbus
 from modware.protocol.crypto import sha256
@@ -21,7 +20,7 @@ from modware.runtime.events import log
 _STOP_WAIT = 2.0  # for responses that are already on their way
 
 
-def _mqtt_of(settings: ClientSettings) -> MqttSettings:
+def _mqtt_of(settings: BridgeSettings) -> MqttSettings:
     if not settings.mqtt or not settings.mqtt.target:
         raise SetupError(
             "no_target",
@@ -31,7 +30,7 @@ def _mqtt_of(settings: ClientSettings) -> MqttSettings:
 
 
 class Bridge:
-    def __init__(self, settings: ClientSettings) -> None:
+    def __init__(self, settings: BridgeSettings) -> None:
         self._settings = _mqtt_of(settings)
         self.core = Core(settings)
         self.events = self.core.events
@@ -49,7 +48,7 @@ class Bridge:
         self._set_targets()
         self._connect(context)
 
-    async def reload(self, settings: ClientSettings) -> None:
+    async def reload(self, settings: BridgeSettings) -> None:
         """Whatever can fail comes first, so that a bad configuration changes nothing."""
         new, old = _mqtt_of(settings), self._settings
         context = await asyncio.to_thread(tls.context_for, new)

@@ -9,8 +9,9 @@ from msgspec import Meta
 
 from modware.client.mqtt.rules import Rule, parse_network, parse_ranges, why_all_is_blocked
 from modware.client.mqtt.text import Place, tcp_place
+from modware.client.sessions.settings import SessionSettings
+from modware.daemon.settings import Table, repeated
 from modware.protocol.codec import Name
-from modware.runtime.settings import Table, repeated
 from modware.transport.address import Address, ip_of
 
 _LEVEL = r"[^/+#]*"
@@ -139,3 +140,9 @@ class MqttSettings(Table, frozen=True):
         """What cannot change without a new connection."""
         ours = ("qos", "rules_count_from", "target", "rule")
         return tuple(getattr(self, key) for key in self.__struct_fields__ if key not in ours)
+
+
+class BridgeSettings(SessionSettings, frozen=True):
+    """As much of client.toml as the bridge reads."""
+
+    mqtt: MqttSettings | None = None

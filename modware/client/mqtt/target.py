@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from modware.client.core import Core
-from modware.client.health import RouteHealth
 from modware.client.mqtt import rules, text
 from modware.client.mqtt.repeats import LastWrite, Write
 from modware.client.mqtt.settings import MqttSettings, TargetSettings
-from modware.client.request import Request
+from modware.client.sessions.health import RouteHealth
+from modware.client.sessions.pool import Core
+from modware.client.sessions.request import Request
 from modware.modbus import pdu as modbus
 from modware.protocol.requests import ANSWERED, UNKNOWN
 

@@ -4,7 +4,7 @@ import ssl
 
 from modware.client.mqtt.settings import MqttSettings
 from modware.errors import SetupError
-from modware.identity import files
+from modware.runtime import files
 
 _VERSIONS = {"tlsv1.2": ssl.TLSVersion.TLSv1_2, "tlsv1.3": ssl.TLSVersion.TLSv1_3}
 

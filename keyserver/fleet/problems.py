@@ -1,0 +1,92 @@
+"""What is wrong with a proxy, as far as the database shows, though its traffic may still flow."""
+
+import time
+from collections import defaultdict
+
+import sqlalchemy as sa
+
+from keyserver.fleet.presence import Presence
+from keyserver.fleet.snapshot import SELF, Fleet
+from keyserver.storage import schema
+from keyserver.storage.store import Change
+from modware.identity.rotation import describe_stuck
+
+DEFAULT_GRACE = 7 * 86400.0
+_GRACE, _MAC_CHANGED = "rotation grace", "mac changed"
+
+_history = schema.history.c
+
+
+def holding_up(fleet: Fleet, presence: Presence, name: str) -> list[str]:
+    """The proxies that a rotation waits for. Until it has offered a new key, that is its own."""
+    keys = fleet.live_keys(name)
+    if len(keys) < 2:
+        return [name]
+    concerned = [name, *(peer for peer in fleet.rules(name) if fleet.live_keys(peer))]
+    return [n for n in concerned if not presence.can_do_without(fleet, n, keys[-1].fingerprint)]
+
+
+def stuck_rotations(
+    db: sa.Connection, fleet: Fleet, presence: Presence, grace: float
+) -> dict[str, list[str]]:
+    """Each that has waited for longer than `grace`, with whom it waits for."""
+    began = {n: keys[0].created for n in fleet.proxies if len(keys := fleet.live_keys(n)) > 1}
+    if asked := {name for name, proxy in fleet.proxies.items() if proxy.rotate} - began.keys():
+        rows = sa.select(_history.subject, _history.time).where(_history.action == "rotate")
+        began |= {name: at for name, at in db.execute(rows.order_by(_history.id)) if name in asked}
+    overdue = (name for name, at in sorted(began.items()) if time.time() - at > grace)
+    return {name: waiting for name in overdue if (waiting := holding_up(fleet, presence, name))}
+
+
+def grace_in_force(db: sa.Connection) -> float:
+    """That of the last `serve` to start, so that commands call the same rotations stuck."""
+    latest = sa.select(_history.detail).where(_history.action == _GRACE, _history.subject == SELF)
+    detail = db.scalar(latest.order_by(_history.id.desc()).limit(1))
+    return float(detail.split()[0]) if detail else DEFAULT_GRACE
+
+
+def record_grace(change: Change, grace: float) -> None:
+    if grace_in_force(change.db) != grace:
+        change.record(_GRACE, SELF, f"{grace} s")
+
+
+def _changed_macs(db: sa.Connection) -> dict[str, str]:
+    """Each stands until the server's MAC is set, or its box is replaced."""
+    relevant = _history.action.in_((_MAC_CHANGED, "set", "join"))
+    found = {}
+    for row in db.execute(schema.history.select().where(relevant).order_by(_history.id)):
+        if row.action == _MAC_CHANGED:
+            found[row.subject] = row.detail
+        elif row.action == "join" or "mac=" in row.detail:
+            found.pop(row.subject, None)
+    return found
+
+
+def record_mac(change: Change, name: str, mac: str) -> None:
+    """Only the first, or a client could fill the history."""
+    if name not in _changed_macs(change.db):
+        change.record(_MAC_CHANGED, name, mac)
+
+
+def describe_mac(name: str, enrolled: str, seen: str) -> str:
+    return (
+        f"{name} answers with MAC {seen or 'none'}, but is enrolled with {enrolled}; "
+        f"if its network card was changed, run: keyserver set {name} --mac MAC"
+    )
+
+
+def of_fleet(db: sa.Connection, fleet: Fleet, presence: Presence) -> dict[str, list[str]]:
+    """In words, by name."""
+    found = defaultdict(list)
+    for name, waiting in stuck_rotations(db, fleet, presence, grace_in_force(db)).items():
+        found[name].append(describe_stuck(name, waiting))
+    changed = _changed_macs(db)
+    for name, proxy in fleet.proxies.items():
+        if proxy.mac and name in changed:
+            found[name].append(describe_mac(name, proxy.mac, changed[name]))
+        if presence.has_retired_key(name) and fleet.live_keys(name):
+            found[name].append(
+                f"a box has called as {name} with a retired key, and was told to stop; "
+                f"if it is the real one, run: keyserver enroll {name} --role {proxy.role} --replace"
+            )
+    return found

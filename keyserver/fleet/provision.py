@@ -1,0 +1,64 @@
+"""The two ways to enroll: a token for the box to spend, or a keys directory to carry to it."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from keyserver.fleet import authority, enrollment
+from keyserver.fleet.directory import Home
+from keyserver.fleet.snapshot import Fleet
+from keyserver.storage.store import Change
+from modware.errors import SetupError
+from modware.identity import directory
+from modware.identity.directory import Enrollment, Role
+from modware.identity.keyring import KeyRing
+from modware.protocol import token
+from modware.protocol.crypto import SoftwareKey
+from modware.runtime import files
+
+
+class Details(NamedTuple):
+    name: str
+    role: Role
+    address: str | None = None
+    mac: str | None = None
+    replace: bool = False
+
+
+def _register(change: Change, details: Details) -> Fleet:
+    enrollment.register(change, *details)
+    return Fleet(change.db)
+
+
+def enroll_with_token(home: Home, details: Details, lifetime: float, actor: str) -> str:
+    with home.store.change(actor) as change:
+        fleet = _register(change, details)
+        token_id, secret = enrollment.issue_token(change, details.name, lifetime)
+    return token.encode(
+        token.Token(token_id, secret, details.name, fleet.fingerprint, fleet.addresses)
+    )
+
+
+def enroll_to_directory(
+    home: Home,
+    details: Details,
+    path: Path,
+    actor: str,
+    *,
+    escrow: bool = False,
+    key: SoftwareKey | None = None,
+) -> None:
+    ring = KeyRing(path)
+    if path.exists() and (directory.is_enrolled(path) or ring.generations()):
+        raise SetupError("already_enrolled", f"{path} already holds a key; choose another --out")
+    key = key or SoftwareKey.generate()
+    copy = authority.escrow(home, home.fleet(), key) if escrow else None
+    with home.store.change(actor) as change:  # a failure to write the directory undoes it all
+        fleet = _register(change, details)
+        enrollment.install_key(change, details.name, key.public, copy)
+        files.make_directory(path)
+        ring.add(key.pem())
+        pinned = fleet.chain[-1].public_key
+        directory.write_enrollment(
+            path,
+            Enrollment(files.FORMAT, details.name, details.role, pinned, fleet.addresses, escrow),
+        )

@@ -1,0 +1,124 @@
+"""One moment of the fleet, in memory, and the roster that it gives each proxy."""
+
+import difflib
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import msgspec
+import sqlalchemy as sa
+
+from keyserver.storage import schema
+from modware.errors import SetupError
+from modware.protocol import codec
+from modware.protocol.control import Roster, RosterClient, RosterServer
+from modware.protocol.crypto import sha256
+from modware.protocol.rules import Rule
+from modware.protocol.succession import Step
+
+SELF = "keyserver"  # the name of the KeyServer in commands; no proxy may take it
+LIVE, RETIRED, REVOKED = "live", "retired", "revoked"
+EMPTY_ROSTER = codec.encode(Roster())
+
+_decode_rule = msgspec.json.Decoder(Rule).decode
+
+
+class Key(NamedTuple):
+    fingerprint: bytes
+    name: str
+    der: bytes
+    state: str
+    created: float
+    escrow: bytes | None
+
+    def __repr__(self) -> str:
+        return f"Key({self.name}, {self.fingerprint.hex()[:16]})"
+
+
+class Proxy(NamedTuple):
+    name: str
+    role: str
+    address: str
+    seen_address: str
+    mac: str
+    rotate: bool
+    revoked: bool
+
+
+def revision(db: sa.Connection) -> int:
+    return int(db.execute(sa.select(schema.state.c.revision)).scalar_one())
+
+
+def unknown_name(name: str, names: Any) -> SetupError:
+    spellings = {each.lower(): each for each in names}
+    close = difflib.get_close_matches(name.lower(), spellings, 1)
+    fix = (
+        f"did you mean {spellings[close[0]]}?"
+        if close
+        else "see `keyserver list`, or enroll it first"
+    )
+    return SetupError("unknown_name", f"nothing is enrolled as {name!r}; {fix}")
+
+
+class Fleet:
+    def __init__(self, db: sa.Connection) -> None:
+        state = db.execute(sa.select(schema.state)).one()
+        self.revision: int = state.revision
+        self.addresses: tuple[str, ...] = tuple(state.addresses.split())
+        self.authority = db.execute(schema.authority.select().order_by("generation")).all()
+        self.chain = [Step(row.public_key, row.signature) for row in self.authority]
+        self.proxies = {row[0]: Proxy(*row) for row in db.execute(schema.proxies.select())}
+        self.tokens = {bytes.fromhex(row.id): row for row in db.execute(schema.tokens.select())}
+        self.keys: dict[bytes, Key] = {}
+        self._live: defaultdict[str, list[Key]] = defaultdict(list)
+        for digest, _, *rest in db.execute(schema.keys.select().order_by(sa.desc("serial"))):
+            key = Key(bytes.fromhex(digest), *rest)
+            self.keys[key.fingerprint] = key
+            if key.state == LIVE:
+                self._live[key.name].append(key)
+        self._rules: defaultdict[str, dict[str, dict[str, Rule]]] = defaultdict(dict)
+        for client, server, rule_id, rule in sorted(map(tuple, db.execute(schema.rules.select()))):
+            pair = self._rules[server][client] = self._rules[client].setdefault(server, {})
+            pair[rule_id] = _decode_rule(rule)
+        self._rosters: dict[str, bytes] = {}
+
+    @property
+    def fingerprint(self) -> bytes:
+        """Of the KeyServer's present key."""
+        if not self.chain:
+            raise SetupError("no_database", "the database is empty; use `keyserver restore`")
+        return sha256(self.chain[-1].public_key)
+
+    def proxy(self, name: str) -> Proxy:
+        if name not in self.proxies:
+            raise unknown_name(name, self.proxies)
+        return self.proxies[name]
+
+    def live_keys(self, name: str) -> list[Key]:
+        """Newest first. Two during a rotation; none before joining and after revocation."""
+        return self._live.get(name, [])
+
+    def rules(self, name: str) -> dict[str, dict[str, Rule]]:
+        """By the other party's name and the rule's id."""
+        return self._rules.get(name, {})
+
+    def roster(self, name: str) -> bytes:
+        if name not in self._rosters:
+            own = self.live_keys(name)
+            self._rosters[name] = codec.encode(self._roster(name, own)) if own else EMPTY_ROSTER
+        return self._rosters[name]
+
+    def _roster(self, name: str, own: list[Key]) -> Roster:
+        proxy, clients, servers = self.proxies[name], {}, {}
+        for other, rules in self.rules(name).items():
+            if not (keys := self.live_keys(other)):
+                continue
+            if proxy.role == "server":
+                clients[other] = RosterClient(tuple(key.der for key in keys), tuple(rules.values()))
+            else:
+                server = self.proxies[other]
+                fingerprints = tuple(key.fingerprint for key in keys)
+                servers[other] = RosterServer(fingerprints, server.address or server.seen_address)
+        rotate = proxy.rotate and len(own) == 1
+        return Roster(
+            tuple(key.fingerprint for key in own), self.addresses, clients, servers, rotate
+        )

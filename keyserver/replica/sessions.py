@@ -1,0 +1,207 @@
+"""The KeyServer's end of a session: with an enrolled proxy, or with a box that is joining."""
+
+import time
+from typing import TYPE_CHECKING
+
+from keyserver.fleet import authority, enrollment
+from keyserver.fleet.presence import Sighting
+from keyserver.fleet.snapshot import EMPTY_ROSTER, LIVE, REVOKED
+from modware.errors import LinkError, ModwareError, ProtocolError
+from modware.protocol import limits
+from modware.protocol.control import (
+    Applied,
+    Control,
+    Join,
+    Joined,
+    NewKey,
+    ProxyInfo,
+    TicketRequest,
+    new_key_statement,
+)
+from modware.protocol.crypto import Label, PublicKey, SoftwareKey, sha256
+from modware.runtime.events import log
+from modware.transport import handshakes
+from modware.transport.address import Address, ip_of
+from modware.transport.connection import Connection, Handler
+
+if TYPE_CHECKING:
+    from keyserver.replica.service import KeyServer
+
+_NAMES_TOLD = 20
+
+
+class Member(Handler):
+    def __init__(
+        self, service: "KeyServer", connection: Connection, agreed: handshakes.Agreed
+    ) -> None:
+        self._service, self._view, self.connection = service, service.view, connection
+        self.name, self.lane = agreed.hello.name, agreed.hello.lane
+        self.key, self._own = agreed.peer, agreed.own.public.fingerprint
+        self._sent, self._told = b"", ProxyInfo()
+        self._applied: Applied | None = None
+        self._dismissed_at: float | None = None
+        self._offering = self._address_waits = False
+
+    @property
+    def is_live(self) -> bool:
+        key = self._view.fleet.keys.get(self.key.fingerprint)
+        return key is not None and key.state == LIVE and key.name == self.name
+
+    def needs(self, fingerprint: bytes) -> bool:
+        return self._applied is not None and fingerprint in self._applied.needs
+
+    def update(self) -> None:
+        """Send the roster if it differs from the last one sent."""
+        fleet, connection = self._view.fleet, self.connection
+        key = fleet.keys.get(self.key.fingerprint)
+        if self._own != fleet.fingerprint:
+            return connection.close(LinkError("key_changed", "the KeyServer's key has changed"))
+        if self.is_live:
+            roster, self._dismissed_at = fleet.roster(self.name), None
+        elif key and key.state == REVOKED:
+            roster, self._dismissed_at = EMPTY_ROSTER, self._dismissed_at or time.monotonic()
+        else:
+            return connection.close(LinkError("unknown_key", "its key is no longer enrolled"))
+        if self.is_live and not connection.congested:
+            waiting = tuple(self._service.stuck.get(self.name, ())[:_NAMES_TOLD])
+            if (info := ProxyInfo(fleet.proxies[self.name].address, waiting)) != self._told:
+                self._told = info
+                connection.send_control(info)
+        if roster != self._sent and not connection.congested:
+            self._sent = roster
+            self._service.events.counts["roster_sent", ""] += 1
+            connection.send_control(roster)
+            self.sight()
+        if self.is_live and not fleet.proxies[self.name].seen_address:
+            self._tell_address()
+
+    on_writable = update
+
+    def on_tick(self, now: float) -> None:
+        if self._dismissed_at and now - self._dismissed_at > limits.KEYSERVER_HEARTBEAT:
+            raise LinkError("revoked", "its key is revoked")
+        if self._address_waits:
+            self._tell_address()
+
+    def sight(self) -> None:
+        # A box that was replaced must not speak for the one that now has its name.
+        if self.lane and (self.is_live or not self._view.fleet.live_keys(self.name)):
+            seen = Sighting(self.name, self.lane.hex(), not self.connection.error, time.time())
+            # An older confirmation is void: the fleet may go back to it while the proxy is away.
+            if (applied := self._applied) and applied.digest == sha256(self._sent):
+                needs = " ".join(each.hex() for each in applied.needs)
+                seen = seen._replace(digest=applied.digest.hex(), needs=needs)
+            self._service.sighted(seen)
+
+    def _tell_address(self) -> None:
+        if self._applied and self._applied.port and self.is_live and self.lane:
+            ip = ip_of(self.connection.remote.host)
+            address = Address(str(ip), self._applied.port)
+            self._address_waits = not self._service.listens_at(self.name, address)
+
+    def on_control(self, message: Control, body: bytes) -> None:
+        if isinstance(message, Applied):
+            self._applied = message
+            self.sight()
+            self._tell_address()
+        elif not self.is_live:
+            return
+        elif isinstance(message, TicketRequest):
+            self._service.tickets.request(self, message)
+        elif isinstance(message, NewKey) and self._view.fleet.proxies[self.name].rotate:
+            if not self._offering:
+                self._service.spawn(self._offered(message))
+            self._offering = True
+
+    async def _offered(self, offer: NewKey) -> None:
+        try:
+            await self._view.write(self._accept, offer)
+        except ModwareError as error:
+            self.connection.close(error)  # it offers the key again when it reconnects
+        finally:
+            self._offering = False
+
+    def _accept(self, offer: NewKey) -> None:
+        key, home, escrow = PublicKey(offer.public_key), self._view.home, None
+        if not key.verifies(Label.NEW_KEY, new_key_statement(self.name, key.der), offer.signature):
+            raise ProtocolError("bad_signature", "the new key has not signed its own offer")
+        if offer.escrow and self._view.fleet.keys[self.key.fingerprint].escrow:
+            private = SoftwareKey.from_pem(offer.escrow)
+            if private.public.der != key.der:
+                raise ProtocolError("bad_key", "the key to escrow is not the key offered")
+            escrow = authority.escrow(home, self._view.fleet, private)
+        with home.store.change(f"{self.name} at {self.connection.remote.host}") as change:
+            enrollment.accept_new_key(change, self.name, self.key.fingerprint, key, escrow)
+
+    def on_rekey(self, hello: bytes) -> None:
+        authorize = self._service.authorize_rekey
+        handshakes.respond_to_rekey(self.connection, hello, self.name, authorize, self._rekeyed)
+
+    def _rekeyed(self, agreed: handshakes.Agreed) -> None:
+        self.key = agreed.peer
+        self.update()
+
+    def on_closed(self, error: ModwareError) -> None:
+        self._service.forget(self)
+        if error.code != "superseded":
+            self.sight()
+        if error.code in ("closed", "done", "key_changed"):
+            log.debug("proxy disconnected", name=self.name)
+        else:
+            self._service.events.failed(error, self.name, "session ended", name=self.name)
+
+
+class FormerMember(Handler):
+    """Its key is retired or unknown. It is sent an empty roster, and nothing it says counts."""
+
+    def __init__(self, started: float) -> None:
+        self._started = started
+
+    def on_tick(self, now: float) -> None:
+        if now - self._started > limits.KEYSERVER_HEARTBEAT:
+            raise LinkError("done", "it has been told")
+
+
+class Joiner(Handler):
+    """Its session takes one Join, and nothing else."""
+
+    def __init__(
+        self, service: "KeyServer", connection: Connection, agreed: handshakes.Agreed
+    ) -> None:
+        self._service, self._connection, self._agreed = service, connection, agreed
+        self._asked = False
+
+    def on_control(self, message: Control, body: bytes) -> None:
+        if self._asked or not isinstance(message, Join):
+            raise ProtocolError("not_enrolled", "a session opened with a token can only join")
+        self._asked = True
+        self._service.spawn(self._answer(message))
+
+    def on_tick(self, now: float) -> None:
+        if now - self._agreed.session.started > limits.SIGNING_TIMEOUT:
+            raise LinkError("timeout", "a joining box took too long")
+
+    def on_closed(self, error: ModwareError) -> None:
+        if error.code not in ("closed", "done"):
+            self._service.events.failed(error, "", "join ended", peer=self._connection.remote)
+
+    def _join(self, secret: bytes) -> Joined:
+        agreed = self._agreed
+        with self._service.view.home.store.change(
+            f"token at {self._connection.remote.host}"
+        ) as change:
+            proxy = enrollment.join(change, agreed.hello.token, secret, agreed.peer)
+        return Joined(proxy.name, proxy.role)
+
+    async def _answer(self, message: Join) -> None:
+        connection = self._connection
+        try:
+            joined = await self._service.view.write(self._join, message.secret)
+            log.info("joined", name=joined.name, peer=connection.remote)
+        except ModwareError as error:
+            self._service.events.failed(error, "", "join refused", peer=connection.remote)
+            joined = Joined(code=error.code, message=str(error))
+            if error.code == "database_error":
+                joined = Joined(code="unavailable", message="the KeyServer's database failed")
+        connection.send_control(joined)
+        connection.close()

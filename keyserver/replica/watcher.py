@@ -1,0 +1,88 @@
+"""A replica's view of the database, kept fresh by polling one number."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from time import monotonic
+from typing import Any, TypeVar
+
+from keyserver.fleet import authority
+from keyserver.fleet import snapshot as fleets
+from keyserver.fleet.directory import Home
+from keyserver.fleet.snapshot import Fleet
+from modware.errors import ModwareError
+from modware.runtime import tasks
+from modware.runtime.events import Events, log
+
+T = TypeVar("T")
+
+_POLL = 0.1  # well inside the second in which a revocation must arrive
+_REST = 0.02  # between polls that connections ask for
+STALE = 3.0  # then proxies are sent away, to a replica that can still see changes
+
+
+class View:
+    def __init__(self, home: Home, events: Events, on_change: Callable[[], None]) -> None:
+        self.home, self._events, self._on_change = home, events, on_change
+        self.fleet, self.key = authority.present(home)
+        self.problem = "the database does not answer"
+        self.failed = False
+        """The last poll did."""
+        self._polled = monotonic()
+        self._hurry = asyncio.Event()
+        self._next_poll = asyncio.Event()
+        # One thread each: a write that waits for a lock must not hold up a revocation.
+        self._reader = ThreadPoolExecutor(1, "database-reader")
+        self._writer = ThreadPoolExecutor(1, "database-writer")
+        with home.store.read(), home.store.read():
+            pass  # a connection for each thread now, since descriptors may be short later
+
+    @property
+    def stale(self) -> bool:
+        return monotonic() - self._polled > STALE
+
+    async def write(self, operation: Callable[..., T], *arguments: Any) -> T:
+        try:
+            return await asyncio.get_running_loop().run_in_executor(
+                self._writer, operation, *arguments
+            )
+        finally:
+            self._hurry.set()
+
+    async def refresh(self) -> None:
+        """Wait for a poll that begins after this call, so that no proxy gets an older roster."""
+        polled = self._next_poll
+        self._hurry.set()
+        await polled.wait()
+
+    def _poll(self) -> Fleet | None:
+        with self.home.store.read() as db:
+            # After a failure it may be a restored database, whose revisions count afresh.
+            changed = fleets.revision(db) != self.fleet.revision or self.failed
+            return Fleet(db) if changed else None
+
+    async def run(self) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            polled, self._next_poll = self._next_poll, asyncio.Event()
+            try:
+                if fleet := await loop.run_in_executor(self._reader, self._poll):
+                    if fleet.fingerprint != self.key.public.fingerprint:
+                        fleet, self.key = await self.write(authority.present, self.home)
+                        key = fleet.fingerprint.hex()[:16]
+                        log.warning("the KeyServer's key has changed; make a backup", key=key)
+                    self.fleet = fleet
+                    self._on_change()
+                self._polled, self.failed = monotonic(), False
+            except ModwareError as error:
+                self.problem, self.failed = str(error), True
+                self._events.note(error.code, "", str(error), level=logging.ERROR)
+            polled.set()
+            await asyncio.sleep(_REST)
+            await tasks.wait(self._hurry, _POLL - _REST)
+
+    def close(self) -> None:
+        for threads in (self._reader, self._writer):
+            threads.shutdown(wait=False, cancel_futures=True)
+        self.home.store.close()

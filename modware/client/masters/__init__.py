@@ -1,0 +1,1 @@
+"""The masters' side of a client: listeners, their connections and their routes."""

@@ -1,0 +1,1 @@
+"""The servers' side of a client: one session for each server, and the requests on it."""

@@ -1,0 +1,219 @@
+"""Keeps a session with one server: connects, reconnects, rekeys, and follows the roster."""
+
+import asyncio
+from collections.abc import Iterator
+from time import monotonic
+from typing import TYPE_CHECKING, Any
+
+from modware.client.sessions.dialer import Contact, Pair
+from modware.client.sessions.dispatcher import Dispatcher
+from modware.errors import LinkError, ModwareError, Refused
+from modware.protocol import limits
+from modware.protocol.control import Control, DeviceState, MasterGone
+from modware.protocol.rate import Backoff
+from modware.runtime import tasks
+from modware.runtime.events import log
+from modware.runtime.loops import for_ever
+from modware.transport.connection import Connection, Handler
+from modware.transport.handshakes import Agreed
+
+if TYPE_CHECKING:
+    from modware.client.sessions.pool import Core
+
+
+class Upstream(Handler):
+    def __init__(self, core: "Core", server: str) -> None:
+        self._core, self.server, self._events = core, server, core.events
+        self._contact = Contact(server, core.link, core.events)
+        self._wake = asyncio.Event()
+        self.dispatcher = Dispatcher(core.name, server, core.events, self._nudge)
+        self.on_record = self.dispatcher.on_response  # type: ignore[assignment,method-assign]
+        self.on_writable = self.dispatcher.drain  # type: ignore[method-assign]
+        self.failure: ModwareError | None = None
+        self._pair: Pair | None = None
+        # A rotation can wait for months on a peer that is cut off from the KeyServer.
+        self._rekey_retry = Backoff(limits.RETRY_REFUSED)
+        self._verify_retry = Backoff(limits.RETRY_REFUSED)
+        self._verify_now = asyncio.Event()
+        self._roster_changed = False
+        self._task = asyncio.create_task(for_ever(self._run))
+
+    async def stop(self) -> None:
+        await tasks.cancel([self._task])
+        self.dispatcher.close()
+        if self.dispatcher.connection:
+            self.dispatcher.connection.close()
+
+    def _nudge(self) -> None:
+        if self.dispatcher.connection:
+            self.on_tick(monotonic())
+        else:
+            self._wake.set()
+
+    async def _run(self) -> None:
+        if left := self.dispatcher.connection:  # by a run that a bug ended
+            left.close(LinkError("internal_error", "internal error"))
+        backoff = Backoff()
+        while True:
+            self._roster_changed = False
+            try:
+                if not self._contact.verified():
+                    await self._contact.learn_key(self._contact.entry().fingerprints)
+                connection = await self._connect()
+            except ModwareError as error:
+                self._report(error)
+                self.dispatcher.withdraw(lambda _: True, "no_session", str(error))
+            else:
+                await self._hold(connection)
+                if monotonic() - connection.session.started > 1:
+                    backoff.succeeded()
+                    continue
+            backoff.failed(monotonic())
+            while not self._roster_changed:
+                wait = backoff.due(wanted=bool(self.dispatcher.waiting)) - monotonic()
+                if wait <= 0:
+                    break
+                await tasks.wait(self._wake, wait)
+
+    def _report(self, error: ModwareError) -> None:
+        self.failure = error
+        if error.code != "no_roster" or self._core.link.failure:  # else we have only just started
+            self._events.failed(error, self.server, "no session", server=self.server)
+
+    async def _connect(self) -> Connection:
+        try:
+            connection, agreed = await self._contact.connect()
+        except Refused:
+            # A server that was put back to an old image may hold only the older key.
+            if not (others := self._contact.unverified()):
+                raise
+            await self._contact.learn_key(others)
+            connection, agreed = await self._contact.connect()
+        if connection.error:
+            raise connection.error
+        self.failure = None
+        self.dispatcher.connection = connection
+        self._keyed(agreed)
+        log.info("session opened", server=self.server, address=connection.remote)
+        connection.start(agreed.session, self)
+        if not connection.error:
+            self.dispatcher.attached()
+        return connection
+
+    async def _hold(self, connection: Connection) -> None:
+        """While the session lasts, verify any new key of the server beside it."""
+        learning: asyncio.Task[None] | None = None
+        try:
+            while not connection.error:
+                if self._contact.lacks_newest() and (learning is None or learning.done()):
+                    learning = asyncio.create_task(self._learn())
+                await tasks.wait(self._wake, None)
+        finally:
+            await tasks.cancel([learning])
+
+    async def _learn(self) -> None:
+        backoff = self._verify_retry
+        while self._contact.lacks_newest():
+            await tasks.wait(self._verify_now, max(0, backoff.due() - monotonic()))
+            try:
+                await self._contact.learn_key(self._contact.listed()[:1])
+            except ModwareError as error:
+                self._events.failed(
+                    error, self.server, "cannot verify the new key yet", server=self.server
+                )
+            except Exception:
+                log.exception("internal error")
+            backoff.failed(monotonic())
+        self._nudge()
+
+    def _keyed(self, agreed: Agreed) -> None:
+        self._pair = (agreed.own, agreed.peer)
+        self._core.key_log.record(agreed)
+        self.dispatcher.sign_with(agreed.own)
+        self.dispatcher.budget = self._core.settings.rekey_after_requests
+        self.limit_budget()
+
+    def limit_budget(self) -> None:
+        """A rekey begins a little early, so that under a large limit no request waits for it."""
+        limit = self._core.settings.rekey_after_requests
+        self.dispatcher.budget = min(self.dispatcher.budget, limit)
+        self.dispatcher.rekey_at = limit // 16
+
+    def on_tick(self, now: float) -> None:
+        connection, dispatcher = self.dispatcher.connection, self.dispatcher
+        if not connection or connection.busy or not self._pair:
+            return
+        due = dispatcher.budget <= dispatcher.rekey_at or connection.session.wants_rekey(now)
+        pairs = self._contact.pairs()
+        fingerprints = [_fingerprints(pair) for pair in pairs]
+        current = _fingerprints(self._pair)
+        better = pairs[: fingerprints.index(current)] if current in fingerprints else []
+        if now < self._rekey_retry.due():
+            better = []
+        if due or better:
+            connection.spawn(self._rekey(connection, [*better, *[self._pair] * due]), self._rekeyed)
+
+    async def _rekey(self, connection: Connection, pairs: list[Pair]) -> None:
+        for pair in pairs:
+            try:
+                agreed = await self._contact.handshake(connection, pair)
+            except Refused as refusal:
+                if pair is self._pair:
+                    raise
+                self._rekey_retry.failed(monotonic())
+                self._events.note("rekey_refused", self.server, f"keeping the old keys: {refusal}")
+            else:
+                if not self._contact.allows(pair):
+                    raise LinkError("not_allowed", "the roster changed during the handshake")
+                self._events.counts["rekey", self.server] += 1
+                return self._keyed(agreed)
+
+    def _rekeyed(self) -> None:
+        self.dispatcher.drain()
+        self.on_tick(monotonic())
+
+    def on_control(self, message: Control, body: bytes) -> None:
+        if isinstance(message, MasterGone):
+            self.dispatcher.device_left(message.master)
+        elif isinstance(message, DeviceState):
+            self.dispatcher.on_device_state(message)
+
+    def on_closed(self, error: ModwareError) -> None:
+        self._pair = None
+        if error.code != "done":
+            self._report(error)
+        self.dispatcher.detach(error)
+        self._wake.set()
+
+    def on_roster(self) -> None:
+        self._roster_changed = True
+        self._rekey_retry.succeeded()
+        self._verify_retry.succeeded()
+        self._verify_now.set()
+        connection = self.dispatcher.connection
+        if connection and self._pair and not self._contact.allows(self._pair):
+            why = LinkError("not_allowed", "the server or its key is off the roster")
+            connection.close(self._core.link.obstacle() or why)
+        self._wake.set()
+        self._nudge()
+
+    def keys_in_use(self) -> Iterator[bytes]:
+        for pair in filter(None, (self._pair, self._contact.trying)):
+            yield from _fingerprints(pair)
+        if self._contact.lacks_newest():
+            yield from (key.fingerprint for key in self._contact.verified())
+
+    def status(self) -> dict[str, Any]:
+        if connection := self.dispatcher.connection:
+            return connection.status(self.server)
+        return {
+            "name": self.server,
+            "up": False,
+            "address": None,
+            "session_age": None,
+            "error": str(self.failure or "connecting"),
+        }
+
+
+def _fingerprints(pair: Pair) -> tuple[bytes, bytes]:
+    return pair[0].public.fingerprint, pair[1].fingerprint

@@ -1,0 +1,12 @@
+"""The keys at the top of client.toml."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from modware.daemon.settings import ProxySettings
+
+
+class SessionSettings(ProxySettings, frozen=True):
+    rekey_after_requests: Annotated[int, Meta(ge=1)] = 10_000_000
+    sign_writes: bool = False

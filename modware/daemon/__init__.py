@@ -1,0 +1,1 @@
+"""What all three services share as processes: signals, systemd, monitoring and settings."""

@@ -1,0 +1,217 @@
+"""A small HTTP endpoint for `modware status`, Prometheus and health checks.
+
+/metrics, /health and /ready are served where `metrics` says, if it is set. /status is served on a
+loopback port of its own, to whoever can read the secret in `<keys>/run/<pid>.json`.
+"""
+
+import asyncio
+import contextlib
+import hmac
+import json
+import os
+import secrets
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, Protocol
+
+import psutil
+
+from modware import __version__
+from modware.errors import LinkError, ModwareError, SetupError
+from modware.protocol import limits
+from modware.protocol.rate import RateLimit
+from modware.runtime import files, logs
+from modware.runtime.events import Events, log
+from modware.runtime.outages import describe_units
+from modware.transport.address import Address
+from modware.transport.lobby import Lobby
+from modware.transport.sockets import bound, endpoint, listen
+
+_Reply = tuple[str, str, bytes]  # status, content type, body
+_NOT_FOUND = ("404 Not Found", "text/plain", b"not found\n")
+
+
+class _Announcement(files.Stored, frozen=True):
+    port: int
+    secret: str
+
+
+class Service(Protocol):
+    events: Events
+
+    async def start(self) -> None: ...
+
+    async def stop(self) -> None:
+        """Also called when `start` failed half-way."""
+
+    def status(self) -> dict[str, Any]:
+        """JSON. `problems` lists, in words, what makes the service unhealthy.
+
+        Each entry of `devices` says whether it is `ready`, which does not count against health.
+        """
+
+
+class Monitor:
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._secret = secrets.token_hex(16)
+        self._listeners: list[asyncio.Server] = []
+        self._run_file: Path | None = None
+        self._renders = RateLimit(limits.MONITOR_RENDERS)
+        self._rendered: dict[bytes, _Reply] = {}
+
+    async def start(self, keys: Path | None, metrics: Address | None) -> None:
+        if metrics:
+            log.info(
+                "serving /metrics, /health and /ready", on=await self._listen(metrics, self._public)
+            )
+        if keys:
+            address = await self._listen(Address("127.0.0.1", 0), self._private)
+            try:
+                self._run_file = await asyncio.to_thread(self._announce, keys / "run", address.port)
+            except ModwareError as error:
+                log.warning(f"`modware status` will not find this process: {error}")
+
+    def stop(self) -> None:
+        for listener in self._listeners:
+            listener.close()
+        if self._run_file:
+            with contextlib.suppress(OSError):
+                self._run_file.unlink()
+
+    def _announce(self, directory: Path, port: int) -> Path:
+        files.make_directory(directory)
+        for old in directory.glob("*.json"):
+            if old.stem.isdigit() and not psutil.pid_exists(int(old.stem)):
+                with contextlib.suppress(OSError):
+                    old.unlink()
+        path = directory / f"{os.getpid()}.json"
+        files.replace(path, files.dump(_Announcement(files.FORMAT, port, self._secret)))
+        return path
+
+    async def _listen(self, address: Address, answer: Callable[[bytes], _Reply]) -> Address:
+        def evict(exchange: Any, _code: str) -> None:
+            exchange.drop()
+
+        lobby = Lobby(limits.MAX_MONITOR_CONNECTIONS, evict)
+        listener = await listen(lambda: _Exchange(answer, lobby, self._service.events), address)
+        self._listeners.append(listener)
+        return bound(listener)
+
+    def _status(self) -> dict[str, Any]:
+        counts = self._service.events.counts
+        errors = [{"reason": r, "subject": s, "count": n} for (r, s), n in sorted(counts.items())]
+        if logs.writer.dropped:
+            errors.append({"reason": "log_dropped", "subject": "", "count": logs.writer.dropped})
+        status = self._service.status()
+        problems = list(dict.fromkeys([*status["problems"], *_outages(status)]))
+        return {
+            **status,
+            "healthy": not status["problems"],
+            "ready": not problems,
+            "problems": problems,
+            "version": __version__,
+            "pid": os.getpid(),
+            "counters": errors,
+        }
+
+    def _private(self, path: bytes) -> _Reply:
+        if not hmac.compare_digest(path, f"/status/{self._secret}".encode()):
+            return _NOT_FOUND
+        return "200 OK", "application/json", json.dumps(self._status()).encode()
+
+    def _public(self, path: bytes) -> _Reply:
+        """Anybody may ask, and each fresh answer takes time from the requests."""
+        if path not in (b"/health", b"/ready", b"/metrics"):
+            return _NOT_FOUND
+        if self._renders.allow(path, time.monotonic()) or path not in self._rendered:
+            self._rendered[path] = self._render(path)
+        return self._rendered[path]
+
+    def _render(self, path: bytes) -> _Reply:
+        if path == b"/health":
+            return _verdict("healthy", self._service.status()["problems"])
+        if path == b"/ready":
+            return _verdict("ready", self._status()["problems"])
+        from modware.daemon import metrics
+
+        return "200 OK", metrics.CONTENT_TYPE, metrics.render(self._status())
+
+
+def _verdict(key: str, problems: list[str]) -> _Reply:
+    body = json.dumps({key: not problems, "problems": problems}).encode() + b"\n"
+    return "503 Service Unavailable" if problems else "200 OK", "application/json", body
+
+
+def _outages(status: dict[str, Any]) -> Iterator[str]:
+    """What keeps requests from being answered, though restarting this process would not help."""
+    for each in status.get("devices", ()):
+        if status["role"] == "client":
+            if each["error"]:
+                yield f"route {each['name']} to {each['target']}: {each['error']}"
+        elif each["units_down"] and not each["error"]:
+            yield f"device {each['name']}: {describe_units(each['units_down'])}"
+
+
+def running(keys: Path) -> list[dict[str, Any]]:
+    """The status of each process that runs with this directory. Blocks."""
+    import http.client
+
+    found = []
+    with files.explained("read", keys):
+        paths = sorted((keys / "run").iterdir()) if (keys / "run").exists() else []
+    for path in (path for path in paths if path.suffix == ".json"):
+        try:
+            announced = files.load(path, _Announcement, "restart the service")
+        except SetupError:
+            if path.exists():
+                raise
+            continue  # it has just stopped
+        connection = http.client.HTTPConnection("127.0.0.1", announced.port, limits.MONITOR_TIMEOUT)
+        try:
+            connection.request("GET", f"/status/{announced.secret}")
+            found.append(json.load(connection.getresponse()))
+        except TimeoutError:
+            raise LinkError(
+                "hung", f"process {path.stem} does not answer; restart the service"
+            ) from None
+        except (OSError, ValueError, http.client.HTTPException):
+            continue  # left behind by a process that was killed
+        finally:
+            connection.close()
+    return found
+
+
+class _Exchange(asyncio.Protocol):
+    """One GET and its answer."""
+
+    def __init__(self, answer: Callable[[bytes], _Reply], lobby: Lobby, events: Events) -> None:
+        self._answer, self._lobby, self._events = answer, lobby, events
+        self._request = b""
+
+    def connection_made(self, transport: Any) -> None:
+        self._transport: asyncio.Transport = transport
+        self._lobby.enter(self, endpoint(transport, "peername").host, limits.MONITOR_TIMEOUT)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._lobby.leave(self)
+
+    def drop(self) -> None:
+        self._events.note("monitor_dropped", "", "dropped a slow or surplus monitoring connection")
+        self._lobby.leave(self)
+        self._transport.abort()
+
+    def data_received(self, data: bytes) -> None:
+        self._request += data
+        if len(self._request) > limits.MAX_MONITOR_REQUEST:
+            self.drop()
+        elif b"\r\n\r\n" in self._request:
+            method, path, *_ = [*self._request.split(b" ", 2), b""]
+            status, kind, body = _NOT_FOUND
+            if method in (b"GET", b"HEAD"):
+                status, kind, body = self._answer(path.partition(b"?")[0])
+            head = f"HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {len(body)}\r\n"
+            body = b"" if method == b"HEAD" else body
+            self._transport.write(head.encode() + b"Connection: close\r\n\r\n" + body)
+            self._transport.close()

@@ -1,0 +1,1 @@
+"""`modware demo`: the three services and a small PLC on one machine."""

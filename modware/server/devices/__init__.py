@@ -1,0 +1,1 @@
+"""The devices' side of a server: queues, pacing, replies and health."""

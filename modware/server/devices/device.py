@@ -1,0 +1,171 @@
+"""A configured device: one line for everybody, or with `shared = false` one for each master."""
+
+import asyncio
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import product
+from time import monotonic
+from typing import Any
+
+from modware.protocol import limits
+from modware.protocol.requests import BUSY, NOT_SENT, PRIVATE
+from modware.runtime.events import Events, Traffic
+from modware.server.devices.line import Line, State
+from modware.server.devices.port import DevicePort
+from modware.server.devices.queue import Job, Owner
+from modware.server.devices.settings import DeviceSettings
+
+_LONGEST_LISTEN = 1.0  # at start-up, for the reply to a process that was killed a moment ago
+_RETIRE_POLL = 0.01
+
+
+class Device:
+    def __init__(
+        self, settings: DeviceSettings, events: Events, hang_up: Callable[[Any, int], None]
+    ) -> None:
+        """`hang_up` tells an owner that one of its masters has lost its own connection."""
+        self.settings, self._events, self._hang_up = settings, events, hang_up
+        self.name = settings.name
+        self.flags = 0 if settings.shared else PRIVATE
+        self.traffic = Traffic()
+        self._ports: dict[tuple[Owner, int] | None, DevicePort] = {}
+        self._used_at: dict[tuple[Owner, int], float] = {}  # of each master's own line
+        self._taking = True
+        self.submit: Callable[[Job], None] = self._submit_private
+        if settings.shared:
+            port = self._ports[None] = DevicePort(settings, events, self.traffic)
+            self.submit = port.line.submit
+            listen = min(settings.timeout, settings.drain_time, _LONGEST_LISTEN)
+            port.line.hold(monotonic() + max(listen, settings.settle_time))
+            port.line.wake()
+
+    def lines(self) -> Iterator[Line]:
+        return (port.line for port in list(self._ports.values()))
+
+    def adopt(self, settings: DeviceSettings) -> None:
+        """Take on new settings, with the same `url` and `shared`, and keep the lines."""
+        self.settings, self.name = settings, settings.name
+        for line in self.lines():
+            line.configure(settings)
+
+    def unit_for_rules(self, unit: int) -> int | None:
+        """None for a broadcast."""
+        return None if unit == 0 and self.settings.broadcast else unit
+
+    def _submit_private(self, job: Job) -> None:
+        # An ended line stays until its master leaves, so that no request can slip onto a new
+        # connection that lacks the master's login.
+        master = (job.owner, job.master)
+        if master not in self._ports:
+            if not self._taking:
+                self.traffic.failures += 1
+                return job.owner.finish(job, NOT_SENT, b"device_down")
+            if len(self._ports) >= limits.MAX_PRIVATE_CONNECTIONS and not self._close_idlest():
+                message = f"already {limits.MAX_PRIVATE_CONNECTIONS} masters with shared = false"
+                self._events.note("too_many_connections", self.name, message, device=self.name)
+                self.traffic.failures += 1
+                return job.owner.finish(job, BUSY, b"too_many_connections")
+            ended = partial(self._hang_up, *master)
+            self._ports[master] = DevicePort(self.settings, self._events, self.traffic, ended)
+        self._used_at[master] = monotonic()
+        self._ports[master].line.submit(job)
+
+    def _close_idlest(self) -> bool:
+        """Masters that never close their connections must not keep all others out for ever."""
+        master = min(self._used_at, key=self._used_at.__getitem__)
+        line = self._ports[master].line
+        if monotonic() - self._used_at[master] < limits.PRIVATE_IDLE or line.in_flight:
+            return False
+        message = "closed the connection of the longest-idle master, to make room"
+        self._events.note("idle_master_closed", self.name, message, device=self.name)
+        self._remove(master)
+        self._hang_up(*master)
+        return True
+
+    def _remove(self, master: tuple[Owner, int]) -> None:
+        del self._used_at[master]
+        self._ports.pop(master).close()
+
+    def release(self, owner: Owner, master: int | None = None) -> None:
+        """A master has left, or with None a whole session: drop what it has not yet sent."""
+
+        def left(its_owner: Owner, its_master: int) -> bool:
+            return its_owner is owner and master in (None, its_master)
+
+        for key, port in list(self._ports.items()):
+            port.line.withdraw(
+                lambda job: left(job.owner, job.master), "master_gone", "its master has left"
+            )
+            if key and left(*key):
+                port.on_ended = lambda: None  # there is nobody left to tell
+                self._retire(key)
+
+    def _retire(self, master: tuple[Owner, int]) -> None:
+        """A master that closed only its own half still waits for what is in flight."""
+        port = self._ports.get(master)
+        if port and port.line.in_flight:
+            asyncio.get_running_loop().call_later(_RETIRE_POLL, self._retire, master)
+        elif port:
+            self._remove(master)
+
+    def stop_taking(self) -> None:
+        self._taking = False
+        for line in self.lines():
+            line.stop_taking()
+
+    def close(self) -> None:
+        ports, self._ports, self._used_at = self._ports, {}, {}
+        for key, port in ports.items():
+            port.close()
+            if key:
+                self._hang_up(*key)
+
+    @property
+    def error(self) -> str | None:
+        """Why it cannot be connected."""
+        return next((line.error for line in self.lines() if line.error), None)
+
+    def status(self) -> dict[str, Any]:
+        lines, error, now = list(self.lines()), self.error, monotonic()
+        down = sorted({unit for line in lines for unit in line.outages.causes(now)})
+        return {
+            "name": self.name,
+            "target": str(self.settings.url),
+            "up": any(line.state is State.UP for line in lines)
+            or not (self.settings.shared or error),
+            "error": error,
+            "queued": sum(len(line.queue) for line in lines),
+            "units_down": down,
+            "ready": not (error or down),
+            **self.traffic.status(),
+        }
+
+
+def succeed(
+    old: Iterable[Device],
+    wanted: Iterable[DeviceSettings],
+    create: Callable[[DeviceSettings], Device],
+) -> list[Device]:
+    """The devices of a new configuration. Each keeps the lines that already lead to its `url`."""
+    spare, missing, kept = list(old), list(wanted), []
+    order = [settings.name for settings in missing]
+    for same_name in (True, False):  # two devices may have one url
+        for settings, device in list(product(missing, spare)):
+            fits = (device.settings.url, device.settings.shared) == (settings.url, settings.shared)
+            free = settings in missing and device in spare
+            if fits and free and (device.name == settings.name) == same_name:
+                missing.remove(settings)
+                spare.remove(device)
+                device.adopt(settings)
+                kept.append(device)
+    closed = [line for device in spare for line in device.lines()]
+    for device in spare:
+        device.close()
+    # Another url may well be the same bus: a new baud rate, or another name for the port.
+    settled = max((line.settled_at() for line in closed), default=0.0)
+    created = [create(settings) for settings in missing]
+    for device in created:
+        if device.settings.drain_time or device.settings.settle_time:
+            for line in device.lines():
+                line.hold(settled)
+    return sorted(kept + created, key=lambda device: order.index(device.name))

@@ -1,0 +1,121 @@
+"""Runs a Line over a real socket or serial port."""
+
+import asyncio
+from collections.abc import Callable
+from time import monotonic
+from typing import Any
+
+from modware.endpoints import schemes
+from modware.errors import ModwareError
+from modware.runtime.events import Events, Traffic
+from modware.runtime.tasks import Alarm
+from modware.server.devices.advice import TURNED_AWAY
+from modware.server.devices.line import Line
+from modware.server.devices.settings import DeviceSettings
+
+
+class _Wire(asyncio.Protocol):
+    """One connection. Once dropped it is cut off from the line, so nothing stale gets through."""
+
+    def __init__(self) -> None:
+        self.line: Line | None = None
+        self.transport: asyncio.Transport | None = None
+        self.gone = asyncio.Event()
+
+    def connection_made(self, transport: Any) -> None:
+        self.transport = transport
+
+    def data_received(self, data: bytes) -> None:
+        if self.line:
+            self.line.received(bytes(data))  # Windows' event loop may give a bytearray
+
+    def eof_received(self) -> None:
+        if self.line:
+            self.line.lost()
+
+    def pause_writing(self) -> None:
+        """A device that has stopped reading must not get old requests when it starts again."""
+        if self.transport:
+            asyncio.get_running_loop().call_soon(self.transport.abort)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.gone.set()
+        if self.line:
+            self.line.lost()
+
+
+class DevicePort:
+    def __init__(
+        self,
+        settings: DeviceSettings,
+        events: Events,
+        traffic: Traffic,
+        on_ended: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.line = Line(settings, self, monotonic, events, traffic)
+        self._alarm = Alarm(self.line.wake)
+        self.on_ended = on_ended
+        self._wire: _Wire | None = None
+        self._batch = b""
+        self._opening: asyncio.Task[None] | None = None
+
+    def close(self) -> None:
+        self.line.close()
+        self._alarm.cancel()
+
+    def wake_at(self, when: float) -> None:
+        if when < self._alarm.at:
+            self._alarm.set(when)
+
+    def ended(self) -> None:
+        self.on_ended()
+
+    def open(self) -> None:
+        self._opening = asyncio.create_task(self._open(self._wire))
+
+    async def _open(self, previous: _Wire | None) -> None:
+        if previous and previous.transport:
+            await previous.gone.wait()  # the device, or the port's lock, may allow only one
+        wire = self._wire = _Wire()
+        settings = self.line.settings
+        try:
+            await schemes.carrier(settings.url).connect(wire, settings.url, settings.timeout)
+        except ModwareError as error:
+            self._opening = self._wire = None
+            return self.line.connect_failed(str(error))
+        self._opening = None
+        assert wire.transport
+        if wire.transport.is_closing():
+            vanished = f"{settings.url.path} closed as soon as it was opened; check its plug"
+            return self.line.connect_failed(TURNED_AWAY if settings.url.address else vanished)
+        wire.transport.set_write_buffer_limits(0)
+        self._write = wire.transport.write
+        wire.line = self.line
+        self.line.connected()
+
+    def write(self, frame: bytes, soon: bool) -> None:
+        if soon:
+            if not self._batch:
+                asyncio.get_running_loop().call_soon(self._flush)
+            self._batch += frame
+            return
+        if self._batch:
+            frame, self._batch = self._batch + frame, b""
+        try:  # noqa: SIM105 (this is the per-request path)
+            self._write(frame)
+        except (RuntimeError, OSError):
+            pass  # closed under us; connection_lost is on its way
+
+    def _flush(self) -> None:
+        if self._batch:
+            self.write(b"", False)
+
+    def drop(self) -> None:
+        self._batch = b""
+        if self._opening:
+            self._opening.cancel()
+            self._opening = None
+        if self._wire:
+            self._wire.line = None
+            if self._wire.transport:
+                self._wire.transport.abort()
