@@ -3,40 +3,47 @@
 import contextlib
 import functools
 from time import monotonic
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from keyserver.fleet import problems, upkeep
 from keyserver.fleet.snapshot import REVOKED, Key
+from keyserver.replica.watcher import View
 from modware.errors import ModwareError, Refused, SetupError, printable
 from modware.identity import keyfile
 from modware.protocol import limits, verifyhost
 from modware.protocol.control import TicketReply, TicketRequest
 from modware.protocol.crypto import PrivateKey, PublicKey
 from modware.protocol.rate import RateLimit
-from modware.runtime.events import log
-from modware.runtime.tasks import off_loop
+from modware.runtime.events import Events, log
+from modware.runtime.tasks import Background, off_loop
+from modware.transport.connection import Connection
 
-if TYPE_CHECKING:
-    from keyserver.replica.service import KeyServer
-    from keyserver.replica.sessions import Member
+
+class Applicant(Protocol):
+    name: str
+    key: PublicKey
+    connection: Connection
+
+    def needs(self, fingerprint: bytes) -> bool:
+        """Whether it has reported that it still uses this outgoing key."""
 
 
 class Tickets:
-    def __init__(self, service: "KeyServer") -> None:
-        self._service, self._view = service, service.view
+    def __init__(self, view: View, events: Events, background: Background) -> None:
+        self._view, self._events, self._background = view, events, background
         self._rate = RateLimit(limits.TICKET_ISSUES)
         self._recorded: set[tuple[str, str]] = set()
         self._escrowed = functools.lru_cache(256)(self._open_escrow)
 
-    def request(self, member: "Member", request: TicketRequest) -> None:
+    def request(self, member: Applicant, request: TicketRequest) -> None:
         try:
             key = self._check(member, request)
         except Refused as refusal:
             self._refuse(member, request, refusal)
         else:
-            self._service.spawn(self._issue(member, request, key))
+            self._background.spawn(self._issue(member, request, key))
 
-    def _check(self, member: "Member", request: TicketRequest) -> Key:
+    def _check(self, member: Applicant, request: TicketRequest) -> Key:
         fleet, client, name = self._view.fleet, member.name, request.server
         if fleet.proxies[client].role != "client" or name not in fleet.rules(client):
             raise Refused("not_allowed", f"{client} may not reach {name}; see `keyserver allow`")
@@ -55,7 +62,7 @@ class Tickets:
             raise Refused("too_many_tickets", "too many tickets; try again shortly")
         return key
 
-    def _has_met(self, member: "Member", request: TicketRequest) -> bool:
+    def _has_met(self, member: Applicant, request: TicketRequest) -> bool:
         """Whether the client has verified this box before. A replacement revokes the old keys."""
         for key in self._view.fleet.keys.values():  # newest first
             if key.name == request.server:
@@ -73,7 +80,7 @@ class Tickets:
         if not proxy or proxy.mac in ("", mac):
             return ""
         warning = problems.describe_mac(name, proxy.mac, mac)
-        self._service.events.note("mac_changed", name, warning, name=name)
+        self._events.note("mac_changed", name, warning, name=name)
 
         def record() -> None:
             with view.home.store.change(upkeep.ACTOR) as change:
@@ -92,7 +99,7 @@ class Tickets:
             key.escrow, self._view.home.passphrase, f"the escrowed key of {key.name}"
         )
 
-    async def _issue(self, member: "Member", request: TicketRequest, key: Key) -> None:
+    async def _issue(self, member: Applicant, request: TicketRequest, key: Key) -> None:
         signer, client_key = self._view.key, member.key
 
         def issue() -> bytes:
@@ -111,8 +118,8 @@ class Tickets:
         warning = await self._report_mac(request)
         member.connection.send_control(TicketReply(request.id, ticket, message=warning))
 
-    def _refuse(self, member: "Member", request: TicketRequest, error: ModwareError) -> None:
-        self._service.events.failed(error, member.name, "ticket refused", client=member.name)
+    def _refuse(self, member: Applicant, request: TicketRequest, error: ModwareError) -> None:
+        self._events.failed(error, member.name, "ticket refused", client=member.name)
         if not member.connection.congested:
             member.connection.send_control(
                 TicketReply(request.id, b"", error.code, str(error)[:500])

@@ -1,20 +1,28 @@
-"""A proxy's session with the KeyServer, and the roster that is in force."""
+"""A proxy's session with the KeyServer: rosters come in, and confirmations go out."""
 
 import asyncio
-import functools
-import itertools
 import logging
-import threading
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Iterable
 from time import monotonic
 from typing import Any, Protocol
 
-from modware.errors import LinkError, ModwareError, Refused
+from modware.errors import LinkError, ModwareError
 from modware.identity.dialer import KeyServerDialer
 from modware.identity.directory import Identity
-from modware.identity.rotation import describe_stuck, tend_keys
+from modware.identity.roster import RosterInForce, describe_ending
+from modware.identity.rotation import describe_stuck
+from modware.identity.tickets import TicketRequests
+from modware.identity.writer import DirectoryWriter
 from modware.protocol import limits
-from modware.protocol.control import Applied, Control, ProxyInfo, Roster, TicketReply, TicketRequest
+from modware.protocol.control import (
+    Applied,
+    Control,
+    NewKey,
+    ProxyInfo,
+    Roster,
+    TicketReply,
+    TicketRequest,
+)
 from modware.protocol.crypto import PrivateKey, sha256
 from modware.protocol.rate import Backoff
 from modware.protocol.session import TO_KEYSERVER
@@ -23,14 +31,6 @@ from modware.runtime.events import Events, log
 from modware.runtime.loops import for_ever
 from modware.transport import handshakes
 from modware.transport.connection import Connection, Handler
-
-_NOBODY = Roster()
-_ENDINGS = {
-    "revoked": "is revoked; enroll again",
-    "retired": "is retired, as in an old copy of a keys directory; enroll again with --replace",
-    "unknown": "is unknown to the KeyServer, as after a restore; enroll again with --replace",
-}
-_STOP_WAIT = 5.0  # for the last roster to reach the disk
 
 
 class Proxy(Protocol):
@@ -46,15 +46,13 @@ class KeyServerLink(Handler):
         self, identity: Identity, proxy: Proxy, events: Events, max_offline: float | None = None
     ) -> None:
         self.identity, self._proxy, self._events = identity, proxy, events
-        self.max_offline = max_offline
+        self.in_force = RosterInForce(identity, events, max_offline)
         self.lane = b""
         """Empty for a probe, which stores nothing and which the KeyServer does not record."""
         self.port = 0
         self.failure: ModwareError | None = None
         self.synced = asyncio.Event()
         """Set while a session is up and has delivered its roster."""
-        self.roster = _NOBODY
-        """The roster in force: empty before the first, and when `max_offline` has run out."""
         self.info = ProxyInfo()
         self._dialer = KeyServerDialer(identity)
         self._connection: Connection | None = None
@@ -62,52 +60,22 @@ class KeyServerLink(Handler):
         self._own_key = b""
         self._heard: float | None = None
         self._received: tuple[Roster, bytes] | None = None  # on this session, with its digest
-        self._unsaved: tuple[Roster, bytes] | None = None  # it outlasts its session
         self._reported: Applied | None = None
-        self._save_due, self._chores_due = asyncio.Event(), asyncio.Event()
-        self._saving = threading.Lock()
-        self._tickets: dict[int, asyncio.Future[TicketReply | ModwareError]] = {}
-        self._ticket_ids = itertools.count()
+        self._writer = DirectoryWriter(identity, events, self)
+        self._tickets = TicketRequests()
         self._tasks: list[asyncio.Task[None]] = []
 
     def start(self, lane: bytes) -> None:
         self.lane = lane
         self.enforce()
-        # Apart, so that a revocation is not stored only after a slow box has made a key.
-        saving = functools.partial(self._whenever, self._save_due, self._save_roster)
-        chores = functools.partial(self._whenever, self._chores_due, self._tend_keys)
-        self._tasks = [
-            asyncio.create_task(for_ever(work)) for work in (self._run, saving, chores, self._watch)
-        ]
+        self._writer.start()
+        self._tasks = [asyncio.create_task(for_ever(work)) for work in (self._run, self._watch)]
 
     async def stop(self) -> None:
         await tasks.cancel(self._tasks)
         if self._connection:
             self._connection.close()
-        if self._tasks and self._unsaved:
-            try:
-                async with asyncio.timeout(_STOP_WAIT):
-                    await self._save_roster()
-            except (ModwareError, TimeoutError) as error:
-                log.error(f"the last roster is not stored: {str(error) or 'the disk is stuck'}")
-
-    def own_keys(self) -> list[PrivateKey]:
-        """Those that the roster in force vouches for, newest first."""
-        held = self.identity.ring.keys
-        return [held[fingerprint] for fingerprint in self.roster.own if fingerprint in held]
-
-    def obstacle(self) -> ModwareError | None:
-        """Why this proxy can talk to nobody, if that is so."""
-        latest = self.identity.roster
-        if latest is None:
-            why = f" ({self.failure})" if self.failure else ""
-            return LinkError("no_roster", f"the KeyServer has never been reached{why}")
-        if not latest.own:
-            code = latest.ended if latest.ended in _ENDINGS else "revoked"
-            return LinkError(code, f"this key of {self.identity.name} {_ENDINGS[code]}")
-        if self.roster is _NOBODY:
-            return LinkError("max_offline", "the KeyServer is away and max_offline has run out")
-        return None
+        await self._writer.stop()
 
     def warnings(self) -> list[str]:
         waiting = self.info.rotation_waits_for
@@ -122,27 +90,17 @@ class KeyServerLink(Handler):
             "error": str(self.failure) if self.failure else None,
         }
 
-    # The roster in force
-
     def _last_heard(self) -> float | None:
         live = self._connection if self.synced.is_set() else None
         return live.session.fresh if live else self._heard
 
     def enforce(self) -> None:
-        """Put the latest roster in force, unless `max_offline` forbids it."""
-        roster = self.identity.roster or _NOBODY
-        if self.max_offline is not None:
-            # After a restart we cannot know how long we were away, so that counts as too long.
-            heard, limit = self._last_heard(), self.max_offline
-            if self.synced.is_set():
-                limit = max(limit, 2 * limits.KEYSERVER_HEARTBEAT)
-            if heard is None or monotonic() - heard > limit:
-                if self.roster is not _NOBODY:
-                    self._events.note("max_offline", "", "max_offline has run out: refusing all")
-                roster = _NOBODY
-        if roster is not self.roster:
-            self.roster = roster
+        if self.in_force.update(self._last_heard(), connected=self.synced.is_set()):
             self._proxy.on_roster()
+
+    def obstacle(self) -> ModwareError | None:
+        """Why this proxy can talk to nobody, if that is so."""
+        return self.in_force.obstacle(self.failure)
 
     async def _watch(self) -> None:
         while True:
@@ -195,23 +153,20 @@ class KeyServerLink(Handler):
             if roster != before and roster.own:
                 log.info("roster applied", peers=len(roster.clients) + len(roster.servers))
             elif roster != before:
-                log.error(f"this key {_ENDINGS.get(roster.ended, _ENDINGS['revoked'])}")
-            self._received = self._unsaved = (roster, sha256(body))
+                log.error(f"this key {describe_ending(roster)}")
+            self._received = (roster, sha256(body))
             self.failure = None
             self.synced.set()
             self.enforce()
-            self._save_due.set()
-            self._chores_due.set()
+            self._writer.store(roster)
         elif isinstance(message, ProxyInfo):
             self.info = message
             self._proxy.on_roster()
         elif isinstance(message, TicketReply):
-            waiter = self._tickets.get(message.id)
-            if waiter and not waiter.done():
-                waiter.set_result(message)
+            self._tickets.answer(message)
 
     def on_tick(self, now: float) -> None:
-        connection, keys = self._connection, self.own_keys()
+        connection, keys = self._connection, self.in_force.own_keys()
         if connection and keys and self._received and not connection.busy:
             rotated = keys[0].public.fingerprint != self._own_key
             if rotated or connection.session.wants_rekey(now):
@@ -226,12 +181,10 @@ class KeyServerLink(Handler):
 
     def on_closed(self, error: ModwareError) -> None:
         self._heard = self._last_heard()
-        self._connection = self._received = self._reported = None
+        self._connection = self._received = self._reported = self._writer.fresh = None
         self.info = ProxyInfo(self.info.address)
         self.synced.clear()
-        for waiter in self._tickets.values():
-            if not waiter.done():
-                waiter.set_result(error)
+        self._tickets.fail_all(error)
 
     def require_session(self) -> Connection:
         if not self._connection or not self.synced.is_set():
@@ -243,62 +196,25 @@ class KeyServerLink(Handler):
         self, server: str, fingerprint: bytes, ip: str, mac: str
     ) -> tuple[TicketRequest, TicketReply]:
         """What we asked, and the reply, whose ticket is yet to be checked."""
-        connection, number = self.require_session(), next(self._ticket_ids) & 0xFFFFFFFF
         known = next((key for name, key in self.identity.verified if name == server), b"")
-        asked = TicketRequest(number, server, fingerprint, ip, mac, known)
-        waiter = self._tickets[asked.id] = asyncio.get_running_loop().create_future()
-        try:
-            connection.send_control(asked)
-            reply = await waiter
-        finally:
-            del self._tickets[asked.id]
-        if isinstance(reply, ModwareError):
-            raise LinkError("no_keyserver", f"lost the KeyServer: {reply}")
-        if not reply.ticket:
-            raise Refused(reply.code, f"the KeyServer refused: {reply.message}")
-        return asked, reply
+        asked = TicketRequest(self._tickets.next_id(), server, fingerprint, ip, mac, known)
+        return asked, await self._tickets.ask(self.require_session(), asked)
 
-    # What follows a roster: files, keys and the confirmation
+    # What follows a roster: a new key, and the confirmation
 
-    async def _whenever(self, due: asyncio.Event, work: Callable[[], Awaitable[None]]) -> None:
-        """Also soon after it has failed, and once at the start in case a bug ended it."""
-        while True:
-            retry = None
-            try:
-                await work()
-            except ModwareError as error:
-                self._events.failed(error, "", "cannot update the keys directory")
-                retry = limits.RETRY_IDLE
-            await tasks.wait(due, retry)
+    def on_keys_changed(self) -> None:
+        self._proxy.on_roster()
 
-    async def _save_roster(self) -> None:
-        def save() -> object:
-            with self._saving:  # the thread of a cancelled task runs on, and must not come last
-                if latest := self._unsaved:
-                    self.identity.save_roster(latest[0])
-                return latest
-
-        if self._unsaved and await asyncio.to_thread(save) is self._unsaved:
-            self._unsaved = None
-            self._report()
-
-    async def _tend_keys(self) -> None:
-        identity, received, connection = self.identity, self._received, self._connection
-        if identity.keyserver.der != identity.enrollment.keyserver_key:
-            await asyncio.to_thread(identity.save_keyserver)
-            log.info(
-                "pinned the KeyServer's new key", key=identity.keyserver.fingerprint.hex()[:16]
-            )
-        before = identity.ring.keys.keys()
-        offer = await asyncio.to_thread(tend_keys, identity, received[0] if received else None)
-        if identity.ring.keys.keys() != before:
-            self._proxy.on_roster()
-        if offer and connection:
+    def offer_key(self, offer: NewKey) -> None:
+        if self._connection:
             self._offered = True
-            connection.send_control(offer)
+            self._connection.send_control(offer)
+
+    def on_roster_stored(self) -> None:
+        self._report()
 
     def _report(self) -> None:
-        if not (self._connection and self._received) or self._unsaved:
+        if not (self._connection and self._received) or self._writer.unsaved:
             return
         roster, digest = self._received
         outgoing = {f for server in roster.servers.values() for f in server.fingerprints[1:]}

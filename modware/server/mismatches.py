@@ -21,7 +21,7 @@ def mismatches(link: KeyServerLink, listen: Address, devices: Collection[str]) -
             )
     named = {
         name: client
-        for client, entry in link.roster.clients.items()
+        for client, entry in link.in_force.roster.clients.items()
         for rule in entry.rules
         for name in rule.devices
         if name not in devices

@@ -22,7 +22,8 @@ from modware.protocol.rate import RateLimit
 from modware.protocol.session import DATA
 from modware.runtime import tasks
 from modware.runtime.events import Events, log
-from modware.server.devices.device import Device, succeed
+from modware.server.devices.device import Device
+from modware.server.devices.table import DeviceTable
 from modware.server.mismatches import mismatches
 from modware.server.peer import Peer
 from modware.server.settings import ServerSettings
@@ -55,20 +56,16 @@ class Server:
             {Kind.HELLO: self._open_session, Kind.MAC_REQUEST: verification.answer}, self.events
         )
         self.peers: set[Peer] = set()
-        self.devices: dict[bytes, Device] = {}
-        """By the name that a request gives. The empty name stands for the only device."""
+        self.devices = DeviceTable(partial(Device, events=self.events, hang_up=Peer.hang_up))
         self._stranger_entries = RateLimit(limits.LOG_REPEATS)
         self._mismatches: list[str] = []
         self._reminder: asyncio.Task[None] | None = None
-
-    def each_device(self) -> list[Device]:
-        return [device for name, device in self.devices.items() if name]
 
     async def start(self) -> None:
         _check_support(self.settings)
         await self.listener.bind(self.settings.listen)
         self.audit.start()
-        self._set_devices()
+        self.devices.configure(self.settings.device)
         self.link.port = self.listener.address.port
         self.link.start(lane_of(self.settings.keys, [self.listener.address]))
         self._reminder = asyncio.create_task(self._remind())
@@ -84,30 +81,27 @@ class Server:
             self.link.port = self.listener.address.port
         if settings.dry_run != self.settings.dry_run:
             self.audit.append({"event": "reload", "dry_run": settings.dry_run})
-        self.settings, self.key_log, self.link.max_offline = settings, key_log, settings.max_offline
-        self._set_devices()
+        self.settings, self.key_log, self.link.in_force.max_offline = (
+            settings,
+            key_log,
+            settings.max_offline,
+        )
+        self.devices.configure(self.settings.device)
         self.on_roster()
         if settings.dry_run:
             log.error(_DRY_RUN)
-
-    def _set_devices(self) -> None:
-        create = partial(Device, events=self.events, hang_up=Peer.hang_up)
-        devices = succeed(self.each_device(), self.settings.device, create)
-        self.devices = {device.name.encode(): device for device in devices}
-        if len(devices) == 1:
-            self.devices[b""] = devices[0]
 
     async def stop(self) -> None:
         self.listener.close()
         await tasks.cancel([self._reminder])
         await self.link.stop()
-        lines = [line for device in self.each_device() for line in device.lines()]
-        for device in self.each_device():
+        lines = [line for device in self.devices for line in device.lines()]
+        for device in self.devices:
             device.stop_taking()
         patience = monotonic() + _STOP_WAIT
         while any(line.in_flight for line in lines) and monotonic() < patience:
             await asyncio.sleep(0.01)
-        for device in self.each_device():
+        for device in self.devices:
             device.close()
         for peer in list(self.peers):
             peer.connection.close()
@@ -122,13 +116,13 @@ class Server:
     # The roster
 
     def on_roster(self) -> None:
-        roster = self.link.roster
+        roster = self.link.in_force.roster
         for peer in list(self.peers):
             entry = roster.clients.get(peer.name, _NOTHING)
             if peer.key.der in entry.keys and peer.own_key.fingerprint in roster.own:
-                peer.review(entry)
+                peer.review(entry, self.settings.dry_run)
             else:
-                peer.review(_NOTHING)
+                peer.review(_NOTHING, self.settings.dry_run)
                 why = self.link.obstacle() or LinkError("not_allowed", "it is off the roster")
                 peer.connection.close(why)
         devices = [device.name for device in self.settings.device]
@@ -143,18 +137,19 @@ class Server:
         return (key.fingerprint for peer in self.peers for key in (peer.key, peer.own_key))
 
     def _audit_key(self) -> PrivateKey:
-        return next(iter(self.link.own_keys() or self.identity.ring.keys.values()))
+        return next(iter(self.link.in_force.own_keys() or self.identity.ring.keys.values()))
 
     # Connections
 
     def authorize(self, hello: Hello) -> tuple[PrivateKey, PublicKey]:
         require_roster(self.link)
         own = next(
-            (k for k in self.link.own_keys() if k.public.fingerprint == hello.responder), None
+            (k for k in self.link.in_force.own_keys() if k.public.fingerprint == hello.responder),
+            None,
         )
         if own is None:
             raise Refused("wrong_server", "this server does not hold the key that was asked for")
-        for der in self.link.roster.clients.get(hello.name, _NOTHING).keys:
+        for der in self.link.in_force.roster.clients.get(hello.name, _NOTHING).keys:
             if sha256(der) == hello.fingerprint and not hello.token:
                 return own, PublicKey(der)
         raise Refused(
@@ -180,14 +175,23 @@ class Server:
                 self.audit.append({**entry, "detail": str(error), "from": str(connection.remote)})
             raise
         hello = agreed.hello
-        peer = Peer(self, connection, agreed, self.link.roster.clients[hello.name])
+        peer = Peer(
+            self.name, self.devices, self.audit, self.events, self, connection, agreed,
+            self.link.in_force.roster.clients[hello.name], self.settings.dry_run,
+        )  # fmt: skip
         self.peers.add(peer)
         self.key_log.record(agreed)
         log.info("session opened", client=hello.name, peer=connection.remote)
         connection.start(agreed.session, peer)
 
+    def on_rekeyed(self, agreed: handshakes.Agreed) -> None:
+        self.key_log.record(agreed)
+
+    def on_session_closed(self, session: Peer) -> None:
+        self.peers.discard(session)
+
     def status(self) -> dict[str, Any]:
-        devices = [device.status() for device in self.each_device()]
+        devices = [device.status() for device in self.devices]
         problems = [f"device {d['name']}: {d['error']}" for d in devices if d["error"]]
         problems += filter(None, (str(self.link.obstacle() or ""), self.audit.problem))
         return {

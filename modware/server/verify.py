@@ -55,9 +55,9 @@ class HostVerification:
         _, signed = await connection.receive(Kind.TICKET)
         link, identity = self._link, self._link.identity
         require_roster(link)
-        keys = {key.public.fingerprint: key for key in link.own_keys()}
+        keys = {key.public.fingerprint: key for key in link.in_force.own_keys()}
         ticket = verifyhost.server_accepts(
-            signed, identity.keyserver, identity.name, keys, link.roster
+            signed, identity.keyserver, identity.name, keys, link.in_force.roster
         )
         now, digest = monotonic(), sha256(ticket.for_server)
         answer = self._answered.get(digest)

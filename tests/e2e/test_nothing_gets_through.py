@@ -87,7 +87,7 @@ def test_a_client_denied_in_mid_handshake_gets_no_session(local, device, raw):
     def deny():
         with local.change() as change:
             policy.deny(change, "hmi", "plc1")
-        until(lambda: not local.server.link.roster.clients)
+        until(lambda: not local.server.link.in_force.roster.clients)
 
     with fails_with("unknown_key"):
         raw().handshake(before_proof=deny)

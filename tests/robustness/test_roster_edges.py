@@ -34,7 +34,7 @@ def test_the_report_of_old_keys_in_use_fits_a_control_message(local, device, mon
     core, (member,) = local.client.core, local.keyserver.members["hmi"]
     old = [n.to_bytes(32) for n in range(limits.MAX_NEEDS + extra)]
     servers = {f"s{n}": control.RosterServer((b"\xff" * 32, key)) for n, key in enumerate(old)}
-    roster = control.Roster(core.link.roster.own, servers=servers)
+    roster = control.Roster(core.link.in_force.roster.own, servers=servers)
     monkeypatch.setattr(core, "keys_in_use", lambda: old)
     local.call(member.connection.send_control, roster)
     until(lambda: member._applied and member._applied.needs)

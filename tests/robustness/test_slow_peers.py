@@ -99,7 +99,9 @@ def test_a_proxy_that_stops_reading_costs_the_keyserver_little(site, undisturbed
         before = held(site, lambda: members["panel"])
         assert limits.WRITE_BUFFER < before < limits.WRITE_BUFFER + limits.MAX_CONTROL
         site.allow("panel", access="all")
-        until(lambda: site.server.link.roster.clients["panel"].rules[1:], what="a new roster")
+        until(
+            lambda: site.server.link.in_force.roster.clients["panel"].rules[1:], what="a new roster"
+        )
         until(lambda: "panel" not in members)
 
 

@@ -49,7 +49,11 @@ class _Answers(Handler):
 async def walk_client(walk: Walk, settings: ClientSettings, unit: int | None) -> None:
     async with probe_link(walk, settings.keys, "client") as link:
         in_force = await _running_targets(walk, settings)
-        targets = settings.targets() or in_force or [Target(name) for name in link.roster.servers]
+        targets = (
+            settings.targets()
+            or in_force
+            or [Target(name) for name in link.in_force.roster.servers]
+        )
         if not targets:
             name = link.identity.name
             raise walk.failed("roster", f"it is empty; run: keyserver allow {name} SERVER")

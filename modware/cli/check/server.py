@@ -44,7 +44,7 @@ async def walk_server(
     walk: Walk, keys: Path, settings: ServerSettings | None, unit: int | None
 ) -> None:
     async with probe_link(walk, keys, "server") as link:
-        if clients := sorted(link.roster.clients):
+        if clients := sorted(link.in_force.roster.clients):
             walk.passed("roster", f"{len(clients)} allowed: {', '.join(clients[:10])}")
         else:
             name = link.identity.name
@@ -102,8 +102,8 @@ async def _probe(walk: Walk, settings: DeviceSettings, unit: int) -> None:
     good, words = False, f"unit {unit}: {reasons.explain(payload)[1]}"
     if outcome == ANSWERED:
         good, words = describe_read(unit, _READ, payload)
-    elif port.line.error:
-        words = advice.on_unreachable(port.line.error)
+    elif port.line.connector.error:
+        words = advice.on_unreachable(port.line.connector.error)
     if not good:
         raise walk.failed("device", f"{settings.name}: {words}")
     walk.passed("device", f"{settings.name} {words}")

@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Callable
 from time import monotonic
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from modware.client.masters.patience import Patience
 from modware.client.masters.route import Route
@@ -16,18 +16,31 @@ from modware.protocol import limits
 from modware.protocol.requests import ANSWERED, MALFORMED, NOT_SENT, UNKNOWN
 from modware.transport import sockets
 
-if TYPE_CHECKING:
-    from modware.client.masters.listener import Door
-
 _PIPELINE = limits.MASTER_PIPELINE
 _OUTAGES = (NOT_SENT, UNKNOWN)
+
+
+class MasterOwner(Protocol):
+    """The listener, as its connections see it."""
+
+    def route_for(self, master: "Master", transport: asyncio.Transport) -> Route | None: ...
+
+    def welcome(self, master: "Master") -> bool: ...
+
+    def note(self, master: "Master", code: str, message: str) -> None: ...
+
+    def junk(self, master: "Master") -> None: ...
+
+    def gave_up(self, master: "Master") -> None: ...
+
+    def forget(self, master: "Master") -> None: ...
 
 
 class Master(asyncio.Protocol):
     route: Route
 
-    def __init__(self, door: "Door", master_id: int) -> None:
-        self._door, self._id = door, master_id
+    def __init__(self, owner: MasterOwner, master_id: int) -> None:
+        self._owner, self._id = owner, master_id
         self.present = True
         self.known = False
         """It has sent a request."""
@@ -51,7 +64,7 @@ class Master(asyncio.Protocol):
         self._transport: asyncio.Transport = transport
         self._write = transport.write
         self.host = sockets.endpoint(transport, "peername").host
-        route = self._door.route_for(self, transport)
+        route = self._owner.route_for(self, transport)
         if route is None:
             return self.abort()
         self.route = route
@@ -93,12 +106,12 @@ class Master(asyncio.Protocol):
             try:
                 found = mbap.next_request(data, at)
             except mbap.Overlong as overlong:
-                self._door.note(self, overlong.code, str(overlong))
+                self._owner.note(self, overlong.code, str(overlong))
                 self._overlong, self._to_skip = overlong, overlong.frame_size
                 self._after(limits.OVERLONG_TIMEOUT, self._never_whole)
                 continue
             except ProtocolError as error:
-                self._door.note(self, error.code, f"closing a master's connection: {error}")
+                self._owner.note(self, error.code, f"closing a master's connection: {error}")
                 self.hang_up()
                 break
             if found is None:
@@ -106,9 +119,9 @@ class Master(asyncio.Protocol):
                 break
             at, transaction, unit, pdu = found
             if not pdu:
-                self._door.junk(self)
+                self._owner.junk(self)
                 continue
-            if not self.known and not self._door.welcome(self):
+            if not self.known and not self._owner.welcome(self):
                 break
             # Time spent behind the pipeline counts against a write. A late read harms nobody.
             since = now if arrived == now or modbus.is_read(pdu) else arrived
@@ -131,7 +144,7 @@ class Master(asyncio.Protocol):
         self._to_skip -= taken
         if not self._to_skip:
             self._overlong = None
-            if self.known or self._door.welcome(self):
+            if self.known or self._owner.welcome(self):
                 request = Request(self, self._id, b"", 0, bytes((overlong.function,)), now, 0)
                 request.done, request.outcome = True, MALFORMED
                 self._pending.append((request, overlong.transaction, overlong.unit))
@@ -141,14 +154,14 @@ class Master(asyncio.Protocol):
     def _never_whole(self) -> None:
         if self._overlong:
             message = "closing a master's connection: its request never ended"
-            self._door.note(self, "impossible_length", f"{message}; set the master to Modbus TCP")
+            self._owner.note(self, "impossible_length", f"{message}; set the master to Modbus TCP")
             self.hang_up()
 
     def _overtaken(self, transaction: int, arrived: float) -> None:
         previous, previous_transaction, _ = self._pending[-1]
         self._reuses_ids |= transaction == previous_transaction
         if self._patience.overtaken(arrived - previous.arrived):
-            self._door.gave_up(self)
+            self._owner.gave_up(self)
 
     def on_outcome(self, request: Request, now: float) -> None:
         self._reply(now)
@@ -192,7 +205,7 @@ class Master(asyncio.Protocol):
             # Without ids to go by, a master that does pipeline would cross the replies that follow.
             late = self._patience.misses(now - request.arrived, bool(self._pending))
             if late and not self._reuses_ids:
-                self._door.gave_up(self)
+                self._owner.gave_up(self)
                 return b""
         return modbus.exception(request.pdu, request.outcome)
 
@@ -257,4 +270,4 @@ class Master(asyncio.Protocol):
         if self._timer:
             self._timer.cancel()
         self._leave()
-        self._door.forget(self)
+        self._owner.forget(self)

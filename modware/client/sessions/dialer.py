@@ -38,7 +38,7 @@ class Contact:
     def entry(self) -> RosterServer:
         if obstacle := self._link.obstacle():
             raise obstacle
-        servers = self._link.roster.servers
+        servers = self._link.in_force.roster.servers
         if self.server not in servers:
             known = f" (it has {', '.join(sorted(servers))[:200]})" if servers else ""
             raise LinkError(
@@ -59,7 +59,7 @@ class Contact:
             ) from None
 
     def listed(self) -> tuple[bytes, ...]:
-        entry = self._link.roster.servers.get(self.server)
+        entry = self._link.in_force.roster.servers.get(self.server)
         return entry.fingerprints if entry else ()
 
     def verified(self) -> list[PublicKey]:
@@ -73,12 +73,13 @@ class Contact:
 
     def pairs(self) -> list[Pair]:
         """Best first. During a rotation the server may not have heard of the newest yet."""
-        return [(own, key) for key in self.verified() for own in self._link.own_keys()]
+        return [(own, key) for key in self.verified() for own in self._link.in_force.own_keys()]
 
     def allows(self, pair: Pair) -> bool:
         own, server = pair
         return (
-            own.public.fingerprint in self._link.roster.own and server.fingerprint in self.listed()
+            own.public.fingerprint in self._link.in_force.roster.own
+            and server.fingerprint in self.listed()
         )
 
     async def verify_host(self, fingerprint: bytes) -> VerifiedHost:

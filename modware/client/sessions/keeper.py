@@ -3,30 +3,38 @@
 import asyncio
 from collections.abc import Iterator
 from time import monotonic
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from modware.client.sessions.dialer import Contact, Pair
 from modware.client.sessions.dispatcher import Dispatcher
+from modware.client.sessions.settings import SessionSettings
 from modware.errors import LinkError, ModwareError, Refused
+from modware.identity.link import KeyServerLink
 from modware.protocol import limits
 from modware.protocol.control import Control, DeviceState, MasterGone
 from modware.protocol.rate import Backoff
 from modware.runtime import tasks
-from modware.runtime.events import log
+from modware.runtime.events import Events, log
 from modware.runtime.loops import for_ever
 from modware.transport.connection import Connection, Handler
 from modware.transport.handshakes import Agreed
-
-if TYPE_CHECKING:
-    from modware.client.sessions.pool import Core
+from modware.transport.keylog import KeyLog
 
 
 class Upstream(Handler):
-    def __init__(self, core: "Core", server: str) -> None:
-        self._core, self.server, self._events = core, server, core.events
-        self._contact = Contact(server, core.link, core.events)
+    def __init__(
+        self,
+        server: str,
+        link: KeyServerLink,
+        events: Events,
+        settings: SessionSettings,
+        key_log: KeyLog,
+    ) -> None:
+        self.server, self._link, self._events = server, link, events
+        self._contact = Contact(server, link, events)
         self._wake = asyncio.Event()
-        self.dispatcher = Dispatcher(core.name, server, core.events, self._nudge)
+        self.dispatcher = Dispatcher(link.identity.name, server, events, self._nudge)
+        self.configure(settings, key_log)
         self.on_record = self.dispatcher.on_response  # type: ignore[assignment,method-assign]
         self.on_writable = self.dispatcher.drain  # type: ignore[method-assign]
         self.failure: ModwareError | None = None
@@ -77,7 +85,7 @@ class Upstream(Handler):
 
     def _report(self, error: ModwareError) -> None:
         self.failure = error
-        if error.code != "no_roster" or self._core.link.failure:  # else we have only just started
+        if error.code != "no_roster" or self._link.failure:  # else we have only just started
             self._events.failed(error, self.server, "no session", server=self.server)
 
     async def _connect(self) -> Connection:
@@ -128,16 +136,16 @@ class Upstream(Handler):
 
     def _keyed(self, agreed: Agreed) -> None:
         self._pair = (agreed.own, agreed.peer)
-        self._core.key_log.record(agreed)
+        self._key_log.record(agreed)
         self.dispatcher.sign_with(agreed.own)
-        self.dispatcher.budget = self._core.settings.rekey_after_requests
-        self.limit_budget()
+        self.dispatcher.budget = self._requests_per_key
 
-    def limit_budget(self) -> None:
-        """A rekey begins a little early, so that under a large limit no request waits for it."""
-        limit = self._core.settings.rekey_after_requests
-        self.dispatcher.budget = min(self.dispatcher.budget, limit)
-        self.dispatcher.rekey_at = limit // 16
+    def configure(self, settings: SessionSettings, key_log: KeyLog) -> None:
+        self._requests_per_key, self._key_log = settings.rekey_after_requests, key_log
+        self.dispatcher.sign_writes = settings.sign_writes
+        self.dispatcher.budget = min(self.dispatcher.budget, self._requests_per_key)
+        # A rekey begins a little early, so that under a large limit no request waits for it.
+        self.dispatcher.rekey_at = self._requests_per_key // 16
 
     def on_tick(self, now: float) -> None:
         connection, dispatcher = self.dispatcher.connection, self.dispatcher
@@ -193,7 +201,7 @@ class Upstream(Handler):
         connection = self.dispatcher.connection
         if connection and self._pair and not self._contact.allows(self._pair):
             why = LinkError("not_allowed", "the server or its key is off the roster")
-            connection.close(self._core.link.obstacle() or why)
+            connection.close(self._link.obstacle() or why)
         self._wake.set()
         self._nudge()
 

@@ -41,10 +41,13 @@ class Core:
         return KeyLog(settings.key_log, self.events)
 
     def configure(self, settings: SessionSettings, key_log: KeyLog) -> None:
-        self.settings, self.key_log, self.link.max_offline = settings, key_log, settings.max_offline
+        self.settings, self.key_log, self.link.in_force.max_offline = (
+            settings,
+            key_log,
+            settings.max_offline,
+        )
         for upstream in self._upstreams.values():
-            upstream.dispatcher.sign_writes = settings.sign_writes
-            upstream.limit_budget()
+            upstream.configure(settings, key_log)
 
     def master_id(self) -> int:
         return next(self._master_ids) & 0xFFFFFFFF
@@ -52,8 +55,9 @@ class Core:
     def dispatcher(self, server: str) -> Dispatcher:
         """Where to submit requests for a server. From now on a session with it is kept."""
         if server not in self._upstreams:
-            self._upstreams[server] = Upstream(self, server)
-            self._upstreams[server].dispatcher.sign_writes = self.settings.sign_writes
+            self._upstreams[server] = Upstream(
+                server, self.link, self.events, self.settings, self.key_log
+            )
         return self._upstreams[server].dispatcher
 
     async def keep_only(self, servers: Iterable[str]) -> None:

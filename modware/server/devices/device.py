@@ -1,16 +1,16 @@
 """A configured device: one line for everybody, or with `shared = false` one for each master."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import product
 from time import monotonic
 from typing import Any
 
 from modware.protocol import limits
 from modware.protocol.requests import BUSY, NOT_SENT, PRIVATE
 from modware.runtime.events import Events, Traffic
-from modware.server.devices.line import Line, State
+from modware.server.devices.connector import State
+from modware.server.devices.line import Line
 from modware.server.devices.port import DevicePort
 from modware.server.devices.queue import Job, Owner
 from modware.server.devices.settings import DeviceSettings
@@ -123,15 +123,15 @@ class Device:
     @property
     def error(self) -> str | None:
         """Why it cannot be connected."""
-        return next((line.error for line in self.lines() if line.error), None)
+        return next((line.connector.error for line in self.lines() if line.connector.error), None)
 
     def status(self) -> dict[str, Any]:
         lines, error, now = list(self.lines()), self.error, monotonic()
-        down = sorted({unit for line in lines for unit in line.outages.causes(now)})
+        down = sorted({unit for line in lines for unit in line.health.outages.causes(now)})
         return {
             "name": self.name,
             "target": str(self.settings.url),
-            "up": any(line.state is State.UP for line in lines)
+            "up": any(line.connector.state is State.UP for line in lines)
             or not (self.settings.shared or error),
             "error": error,
             "queued": sum(len(line.queue) for line in lines),
@@ -139,33 +139,3 @@ class Device:
             "ready": not (error or down),
             **self.traffic.status(),
         }
-
-
-def succeed(
-    old: Iterable[Device],
-    wanted: Iterable[DeviceSettings],
-    create: Callable[[DeviceSettings], Device],
-) -> list[Device]:
-    """The devices of a new configuration. Each keeps the lines that already lead to its `url`."""
-    spare, missing, kept = list(old), list(wanted), []
-    order = [settings.name for settings in missing]
-    for same_name in (True, False):  # two devices may have one url
-        for settings, device in list(product(missing, spare)):
-            fits = (device.settings.url, device.settings.shared) == (settings.url, settings.shared)
-            free = settings in missing and device in spare
-            if fits and free and (device.name == settings.name) == same_name:
-                missing.remove(settings)
-                spare.remove(device)
-                device.adopt(settings)
-                kept.append(device)
-    closed = [line for device in spare for line in device.lines()]
-    for device in spare:
-        device.close()
-    # Another url may well be the same bus: a new baud rate, or another name for the port.
-    settled = max((line.settled_at() for line in closed), default=0.0)
-    created = [create(settings) for settings in missing]
-    for device in created:
-        if device.settings.drain_time or device.settings.settle_time:
-            for line in device.lines():
-                line.hold(settled)
-    return sorted(kept + created, key=lambda device: order.index(device.name))

@@ -1,12 +1,15 @@
 """Which units have stopped answering, so that one dead unit cannot eat a bus's time."""
 
 from modware.protocol.limits import TIMEOUTS_IN_A_ROW
+from modware.runtime.outages import Outages
 
 
 class UnitHealth:
-    __slots__ = ("timeouts", "probe_at")
+    __slots__ = ("timeouts", "probe_at", "outages")
 
     def __init__(self) -> None:
+        self.outages = Outages()
+        """For `status`. It counts every kind of failure, where only timeouts make us fail fast."""
         self.timeouts: dict[int, int] = {}
         """In a row, by unit."""
         self.probe_at: dict[int, float] = {}

@@ -93,8 +93,8 @@ class DevicePort:
         wire.line = self.line
         self.line.connected()
 
-    def write(self, frame: bytes, soon: bool) -> None:
-        if soon:
+    def write(self, frame: bytes, batched: bool) -> None:
+        if batched:
             if not self._batch:
                 asyncio.get_running_loop().call_soon(self._flush)
             self._batch += frame

@@ -11,7 +11,7 @@ from keyserver.fleet.directory import Home
 from keyserver.fleet.presence import Sighting
 from keyserver.fleet.upkeep import Ageing
 from modware.errors import ProtocolError, Refused
-from modware.identity import link
+from modware.identity import writer as directory_writer
 from modware.identity.dial import dial_keyserver
 from modware.protocol import limits, succession
 from modware.protocol.control import NewKey, new_key_statement
@@ -112,14 +112,14 @@ def test_keys_rotate_while_every_request_is_attested(local, admin, device):
 def test_an_escrowed_key_is_escrowed_again_and_no_other_key_leaves_its_box(
     local, admin, device, monkeypatch
 ):
-    offers, tend = {}, link.tend_keys
+    offers, tend = {}, directory_writer.tend_keys
 
     def watch(identity, roster):
         if offer := tend(identity, roster):
             offers[identity.name] = offer
         return offer
 
-    monkeypatch.setattr(link, "tend_keys", watch)
+    monkeypatch.setattr(directory_writer, "tend_keys", watch)
     local.enroll_pair(escrow=True)
     start(local, device)
     with unbroken_traffic(local, device):

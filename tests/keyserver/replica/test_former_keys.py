@@ -38,7 +38,7 @@ def test_a_second_process_on_the_directory_just_reloads_its_keys(local, admin, d
     wait_until_rotated(local, ask_to_rotate(local, "hmi"))
     local.call(second.core.link.start, second.core.link.lane)
     until(lambda: local.status(second)["keyserver"]["up"])
-    assert [own.public.fingerprint for own in second.core.link.own_keys()] == live_keys(
+    assert [own.public.fingerprint for own in second.core.link.in_force.own_keys()] == live_keys(
         local, "hmi"
     )
     assert not local.lines("is retired") and admin.show("hmi")["problems"] == []

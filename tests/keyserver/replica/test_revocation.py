@@ -182,9 +182,9 @@ def test_a_revocation_is_stored_while_a_key_is_being_made(local, admin, device, 
 def test_a_roster_that_is_not_yet_stored_is_stored_at_a_stop(local, admin, device, monkeypatch):
     local.start_all(device.url)
     admin.wait_until_confirmed("hmi", "plc1")
-    monkeypatch.setattr(local.server.link._save_due, "set", lambda: None)
+    monkeypatch.setattr(local.server.link._writer._save_due, "set", lambda: None)
     admin("revoke", "hmi", "--wait", "0")
-    until(lambda: not local.server.link.roster.clients)
+    until(lambda: not local.server.link.in_force.roster.clients)
     assert Identity(local.path / "plc1").roster.clients
     local.stop(local.server)
     assert not Identity(local.path / "plc1").roster.clients

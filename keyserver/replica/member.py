@@ -1,40 +1,58 @@
-"""The KeyServer's end of a session: with an enrolled proxy, or with a box that is joining."""
+"""The KeyServer's end of its session with an enrolled proxy."""
 
 import time
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from keyserver.fleet import authority, enrollment
 from keyserver.fleet.presence import Sighting
 from keyserver.fleet.snapshot import EMPTY_ROSTER, LIVE, REVOKED
+from keyserver.replica.reporter import PresenceReporter
+from keyserver.replica.tickets import Tickets
+from keyserver.replica.watcher import View
 from modware.errors import LinkError, ModwareError, ProtocolError
 from modware.protocol import limits
 from modware.protocol.control import (
     Applied,
     Control,
-    Join,
-    Joined,
     NewKey,
     ProxyInfo,
     TicketRequest,
     new_key_statement,
 )
-from modware.protocol.crypto import Label, PublicKey, SoftwareKey, sha256
-from modware.runtime.events import log
+from modware.protocol.crypto import Label, PrivateKey, PublicKey, SoftwareKey, sha256
+from modware.protocol.handshake import Hello
+from modware.runtime.events import Events, log
+from modware.runtime.tasks import Background
 from modware.transport import handshakes
 from modware.transport.address import Address, ip_of
 from modware.transport.connection import Connection, Handler
 
-if TYPE_CHECKING:
-    from keyserver.replica.service import KeyServer
-
 _NAMES_TOLD = 20
+
+
+class MemberOwner(Protocol):
+    stuck: dict[str, list[str]]
+
+    def authorize_rekey(self, hello: Hello) -> tuple[PrivateKey, PublicKey]: ...
+
+    def forget(self, member: "Member") -> None: ...
 
 
 class Member(Handler):
     def __init__(
-        self, service: "KeyServer", connection: Connection, agreed: handshakes.Agreed
+        self,
+        view: View,
+        events: Events,
+        background: Background,
+        reporter: PresenceReporter,
+        tickets: Tickets,
+        owner: MemberOwner,
+        connection: Connection,
+        agreed: handshakes.Agreed,
     ) -> None:
-        self._service, self._view, self.connection = service, service.view, connection
+        self._view, self._events, self._background = view, events, background
+        self._reporter, self._tickets, self._owner = reporter, tickets, owner
+        self.connection = connection
         self.name, self.lane = agreed.hello.name, agreed.hello.lane
         self.key, self._own = agreed.peer, agreed.own.public.fingerprint
         self._sent, self._told = b"", ProxyInfo()
@@ -63,15 +81,15 @@ class Member(Handler):
         else:
             return connection.close(LinkError("unknown_key", "its key is no longer enrolled"))
         if self.is_live and not connection.congested:
-            waiting = tuple(self._service.stuck.get(self.name, ())[:_NAMES_TOLD])
+            waiting = tuple(self._owner.stuck.get(self.name, ())[:_NAMES_TOLD])
             if (info := ProxyInfo(fleet.proxies[self.name].address, waiting)) != self._told:
                 self._told = info
                 connection.send_control(info)
         if roster != self._sent and not connection.congested:
             self._sent = roster
-            self._service.events.counts["roster_sent", ""] += 1
+            self._events.counts["roster_sent", ""] += 1
             connection.send_control(roster)
-            self.sight()
+            self._report_presence()
         if self.is_live and not fleet.proxies[self.name].seen_address:
             self._tell_address()
 
@@ -83,7 +101,7 @@ class Member(Handler):
         if self._address_waits:
             self._tell_address()
 
-    def sight(self) -> None:
+    def _report_presence(self) -> None:
         # A box that was replaced must not speak for the one that now has its name.
         if self.lane and (self.is_live or not self._view.fleet.live_keys(self.name)):
             seen = Sighting(self.name, self.lane.hex(), not self.connection.error, time.time())
@@ -91,26 +109,26 @@ class Member(Handler):
             if (applied := self._applied) and applied.digest == sha256(self._sent):
                 needs = " ".join(each.hex() for each in applied.needs)
                 seen = seen._replace(digest=applied.digest.hex(), needs=needs)
-            self._service.sighted(seen)
+            self._reporter.record(seen)
 
     def _tell_address(self) -> None:
         if self._applied and self._applied.port and self.is_live and self.lane:
             ip = ip_of(self.connection.remote.host)
             address = Address(str(ip), self._applied.port)
-            self._address_waits = not self._service.listens_at(self.name, address)
+            self._address_waits = not self._reporter.listens_at(self.name, address)
 
     def on_control(self, message: Control, body: bytes) -> None:
         if isinstance(message, Applied):
             self._applied = message
-            self.sight()
+            self._report_presence()
             self._tell_address()
         elif not self.is_live:
             return
         elif isinstance(message, TicketRequest):
-            self._service.tickets.request(self, message)
+            self._tickets.request(self, message)
         elif isinstance(message, NewKey) and self._view.fleet.proxies[self.name].rotate:
             if not self._offering:
-                self._service.spawn(self._offered(message))
+                self._background.spawn(self._offered(message))
             self._offering = True
 
     async def _offered(self, offer: NewKey) -> None:
@@ -134,7 +152,7 @@ class Member(Handler):
             enrollment.accept_new_key(change, self.name, self.key.fingerprint, key, escrow)
 
     def on_rekey(self, hello: bytes) -> None:
-        authorize = self._service.authorize_rekey
+        authorize = self._owner.authorize_rekey
         handshakes.respond_to_rekey(self.connection, hello, self.name, authorize, self._rekeyed)
 
     def _rekeyed(self, agreed: handshakes.Agreed) -> None:
@@ -142,66 +160,10 @@ class Member(Handler):
         self.update()
 
     def on_closed(self, error: ModwareError) -> None:
-        self._service.forget(self)
+        self._owner.forget(self)
         if error.code != "superseded":
-            self.sight()
+            self._report_presence()
         if error.code in ("closed", "done", "key_changed"):
             log.debug("proxy disconnected", name=self.name)
         else:
-            self._service.events.failed(error, self.name, "session ended", name=self.name)
-
-
-class FormerMember(Handler):
-    """Its key is retired or unknown. It is sent an empty roster, and nothing it says counts."""
-
-    def __init__(self, started: float) -> None:
-        self._started = started
-
-    def on_tick(self, now: float) -> None:
-        if now - self._started > limits.KEYSERVER_HEARTBEAT:
-            raise LinkError("done", "it has been told")
-
-
-class Joiner(Handler):
-    """Its session takes one Join, and nothing else."""
-
-    def __init__(
-        self, service: "KeyServer", connection: Connection, agreed: handshakes.Agreed
-    ) -> None:
-        self._service, self._connection, self._agreed = service, connection, agreed
-        self._asked = False
-
-    def on_control(self, message: Control, body: bytes) -> None:
-        if self._asked or not isinstance(message, Join):
-            raise ProtocolError("not_enrolled", "a session opened with a token can only join")
-        self._asked = True
-        self._service.spawn(self._answer(message))
-
-    def on_tick(self, now: float) -> None:
-        if now - self._agreed.session.started > limits.SIGNING_TIMEOUT:
-            raise LinkError("timeout", "a joining box took too long")
-
-    def on_closed(self, error: ModwareError) -> None:
-        if error.code not in ("closed", "done"):
-            self._service.events.failed(error, "", "join ended", peer=self._connection.remote)
-
-    def _join(self, secret: bytes) -> Joined:
-        agreed = self._agreed
-        with self._service.view.home.store.change(
-            f"token at {self._connection.remote.host}"
-        ) as change:
-            proxy = enrollment.join(change, agreed.hello.token, secret, agreed.peer)
-        return Joined(proxy.name, proxy.role)
-
-    async def _answer(self, message: Join) -> None:
-        connection = self._connection
-        try:
-            joined = await self._service.view.write(self._join, message.secret)
-            log.info("joined", name=joined.name, peer=connection.remote)
-        except ModwareError as error:
-            self._service.events.failed(error, "", "join refused", peer=connection.remote)
-            joined = Joined(code=error.code, message=str(error))
-            if error.code == "database_error":
-                joined = Joined(code="unavailable", message="the KeyServer's database failed")
-        connection.send_control(joined)
-        connection.close()
+            self._events.failed(error, self.name, "session ended", name=self.name)

@@ -1,14 +1,12 @@
-"""What a line must remember so that its device never loses track of where requests begin.
+"""Which requests a TCP device is known to parse as we do.
 
 modbus/hidden.py says how devices lose track, and docs/security.md what we assume of them.
 """
 
 from modware.modbus import hidden
-from modware.modbus import pdu as modbus
 from modware.server.devices.queue import Job
 
 _DIAGNOSTICS, _ENCAPSULATED = 8, 43
-_SLOW = 0.4  # libmodbus waits 0.5 s for another unit's reply, and then takes it for a request
 
 
 class KnownFunctions:
@@ -41,28 +39,3 @@ def _kind(job: Job) -> tuple[int, bytes, bool]:
     request = job.pdu
     function = request[:2] if request[0] == _ENCAPSULATED else request[:1]
     return job.unit, function, request[0] == _DIAGNOSTICS and len(request) > 5
-
-
-class Settling:
-    """When the units of a bus will have given up on a frame whose end they mistook."""
-
-    __slots__ = ("until", "_exempt")
-
-    def __init__(self) -> None:
-        self.until = 0.0
-        self._exempt: tuple[int, int] | None = None
-
-    def due(self, job: Job) -> float:
-        """A run of one function to one unit, such as a download, goes on without pauses."""
-        return 0.0 if (job.unit, job.pdu[0]) == self._exempt else self.until
-
-    def unsettle(self, until: float) -> None:
-        self.until, self._exempt = max(self.until, until), None
-
-    def answered(self, job: Job, reply: bytes, now: float, pause: float) -> None:
-        refused = reply[0] > 0x7F
-        if refused and (now - job.sent_at > _SLOW or modbus.is_gateway_failure(reply)):
-            self.unsettle(now + pause)
-        elif hidden.confuses_bystanders(job.pdu):
-            self.unsettle(now + pause)
-            self._exempt = None if refused else (job.unit, job.pdu[0])

@@ -1,0 +1,72 @@
+"""Writes to the database who is connected to this replica, and where its servers listen."""
+
+import asyncio
+from time import monotonic
+
+from keyserver.fleet import enrollment, presence, upkeep
+from keyserver.fleet.presence import Sighting
+from keyserver.replica.watcher import View
+from modware.errors import ModwareError
+from modware.protocol import limits
+from modware.protocol.rate import RateLimit
+from modware.runtime import tasks
+from modware.runtime.events import Events
+from modware.transport.address import Address
+
+_GATHER = 0.05  # changes within this time go into one transaction
+
+
+class PresenceReporter:
+    def __init__(self, view: View, events: Events) -> None:
+        self._view, self._events = view, events
+        self.replica = ""
+        """This replica's id, once it listens."""
+        self._moves = RateLimit(limits.ADDRESS_MOVES)
+        self._sightings: dict[tuple[str, str], Sighting] = {}
+        self._addresses: dict[str, str] = {}
+        self._news = asyncio.Event()
+
+    def record(self, sighting: Sighting) -> None:
+        self._sightings[sighting.name, sighting.lane] = sighting
+        self._news.set()
+
+    def listens_at(self, name: str, address: Address) -> bool:
+        """False means not now: each move makes every replica load the fleet again."""
+        proxy = self._view.fleet.proxies[name]
+        if proxy.role == "server" and not proxy.address and proxy.seen_address != str(address):
+            if not self._moves.allow(name, monotonic()):
+                self._events.note("too_many_moves", name, "its address keeps changing", name=name)
+                return False
+            self._addresses[name] = str(address)
+            self._news.set()
+        return True
+
+    async def flush(self, leaving: bool = False) -> None:
+        sightings, self._sightings = self._sightings, {}
+        addresses, self._addresses = self._addresses, {}
+        store = self._view.home.store
+
+        def write() -> None:
+            presence.report(store, self.replica, sightings.values(), leaving)
+            if addresses:
+                with store.change(upkeep.ACTOR) as change:
+                    for name, address in addresses.items():
+                        enrollment.seen_at(change, name, address)
+
+        try:
+            await self._view.write(write)
+        except BaseException:
+            self._sightings, self._addresses = (
+                sightings | self._sightings,
+                addresses | self._addresses,
+            )
+            raise
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self.flush()
+            except ModwareError as error:
+                self._events.failed(error, "", "cannot record who is online")
+            await tasks.wait(self._news, presence.REPLICA_HEARTBEAT)
+            await asyncio.sleep(_GATHER)

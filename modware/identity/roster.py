@@ -1,0 +1,62 @@
+"""The roster in force: the latest one, unless `max_offline` has run out."""
+
+from time import monotonic
+
+from modware.errors import LinkError, ModwareError
+from modware.identity.directory import Identity
+from modware.protocol import limits
+from modware.protocol.control import Roster
+from modware.protocol.crypto import PrivateKey
+from modware.runtime.events import Events
+
+_NOBODY = Roster()
+_ENDINGS = {
+    "revoked": "is revoked; enroll again",
+    "retired": "is retired, as in an old copy of a keys directory; enroll again with --replace",
+    "unknown": "is unknown to the KeyServer, as after a restore; enroll again with --replace",
+}
+
+
+def describe_ending(roster: Roster) -> str:
+    """Of a roster that lists no key of ours."""
+    return _ENDINGS.get(roster.ended, _ENDINGS["revoked"])
+
+
+class RosterInForce:
+    def __init__(self, identity: Identity, events: Events, max_offline: float | None) -> None:
+        self.identity, self._events = identity, events
+        self.max_offline = max_offline
+        self.roster = _NOBODY
+        """Empty before the first, and when `max_offline` has run out."""
+
+    def update(self, heard: float | None, connected: bool) -> bool:
+        """Whether it has changed. `heard` is when the roster was last known to be current."""
+        roster, limit = self.identity.roster or _NOBODY, self.max_offline
+        if limit is not None:
+            if connected:
+                limit = max(limit, 2 * limits.KEYSERVER_HEARTBEAT)
+            # After a restart we cannot know how long we were away, so that counts as too long.
+            if heard is None or monotonic() - heard > limit:
+                if self.roster is not _NOBODY:
+                    self._events.note("max_offline", "", "max_offline has run out: refusing all")
+                roster = _NOBODY
+        changed, self.roster = roster is not self.roster, roster
+        return changed
+
+    def own_keys(self) -> list[PrivateKey]:
+        """Those that the roster in force vouches for, newest first."""
+        held = self.identity.ring.keys
+        return [held[fingerprint] for fingerprint in self.roster.own if fingerprint in held]
+
+    def obstacle(self, failure: ModwareError | None) -> ModwareError | None:
+        """`failure` is why the KeyServer is away."""
+        latest = self.identity.roster
+        if latest is None:
+            why = f" ({failure})" if failure else ""
+            return LinkError("no_roster", f"the KeyServer has never been reached{why}")
+        if not latest.own:
+            code = latest.ended if latest.ended in _ENDINGS else "revoked"
+            return LinkError(code, f"this key of {self.identity.name} {_ENDINGS[code]}")
+        if self.roster is _NOBODY:
+            return LinkError("max_offline", "the KeyServer is away and max_offline has run out")
+        return None
