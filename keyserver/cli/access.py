@@ -50,8 +50,8 @@ def allow(
 ) -> None:
     """Add a rule. A request is allowed if any one rule allows all of it."""
     rule = wording.parse(access, devices, units, functions, addresses, sign_writes)
-    home = options.open_home(directory)
-    with home.store.change(options.actor()) as change:
+    data_dir = options.open_data_dir(directory)
+    with data_dir.store.change(options.actor()) as change:
         added = policy.allow(change, client, server, rule)
         others = len(policy.stored(change, client, server)) - 1
     words = f"rule {policy.rule_id(rule)}: at {server}, {client} {wording.describe(rule)}"
@@ -63,7 +63,7 @@ def allow(
             click.echo(f"Hint: {hint}.", err=True)
         undo = f"keyserver deny {client} {server} --rule {policy.rule_id(rule)}"
         click.echo(f"To remove this rule: {undo}", err=True)
-    options.report_confirmation(home, (client, server), wait)
+    options.report_confirmation(data_dir, (client, server), wait)
 
 
 @click.command()
@@ -74,11 +74,11 @@ def allow(
 @options.directory
 def deny(client: str, server: str, rule: str | None, wait: float, directory: Path) -> None:
     """Remove the rules of a pair."""
-    home = options.open_home(directory)
-    with home.store.change(options.actor()) as change:
+    data_dir = options.open_data_dir(directory)
+    with data_dir.store.change(options.actor()) as change:
         count = policy.deny(change, client, server, rule and rule.lower())
     click.echo(f"Removed {count} rule{'' if count == 1 else 's'} of {client} for {server}.")
-    options.report_confirmation(home, (client, server), wait)
+    options.report_confirmation(data_dir, (client, server), wait)
 
 
 COMMANDS = (allow, deny)

@@ -115,8 +115,8 @@ def apply(file: Path, dry_run: bool, as_json: bool, wait: float, directory: Path
     `keyserver allow`: access, device, unit, function, range and sign_writes.
     """
     wanted = _read(file)
-    home = options.open_home(directory)
-    with home.store.change(options.actor()) as change:
+    data_dir = options.open_data_dir(directory)
+    with data_dir.store.change(options.actor()) as change:
         changes = _converge(change, file, wanted)
         if dry_run:
             change.db.rollback()
@@ -134,7 +134,7 @@ def apply(file: Path, dry_run: bool, as_json: bool, wait: float, directory: Path
     if not concerned:
         click.echo("Nothing to change.")
     elif not dry_run:
-        options.report_confirmation(home, concerned, wait)
+        options.report_confirmation(data_dir, concerned, wait)
 
 
 COMMANDS = (apply,)

@@ -6,7 +6,7 @@ import click
 
 from keyserver.cli import options
 from keyserver.fleet import authority, backup, upkeep
-from keyserver.fleet.directory import Home, initialise
+from keyserver.fleet.directory import DataDirectory, initialise
 from modware.cli import common
 from modware.transport.address import Address
 
@@ -29,11 +29,13 @@ def init(
 ) -> None:
     """Make the KeyServer's key and database."""
     listed = [str(address) for address in addresses]
-    home = initialise(
+    data_dir = initialise(
         directory, listed, options.actor(), database=database, passphrase=passphrase, pkcs11=pkcs11
     )
-    click.echo(f"KeyServer ready in {directory}, with key {home.fleet().fingerprint.hex()[:16]}.")
-    home.store.close()
+    click.echo(
+        f"KeyServer ready in {directory}, with key {data_dir.fleet().fingerprint.hex()[:16]}."
+    )
+    data_dir.store.close()
 
 
 @click.command()
@@ -63,7 +65,9 @@ def serve(
     from modware.daemon import process
 
     service = KeyServer(
-        Home(directory, passphrase), listen, upkeep.Ageing(max_key_age, rotation_grace)
+        DataDirectory(directory, passphrase),
+        listen,
+        upkeep.RotationPolicy(max_key_age, rotation_grace),
     )
     process.run(process.serve(service, keys=directory, metrics=metrics))
 
@@ -73,7 +77,7 @@ def serve(
 @options.directory
 def backup_command(file: Path, directory: Path) -> None:
     """Save the database and the KeyServer's key in a new FILE. Keep it secret."""
-    backup.backup(options.open_home(directory), file)
+    backup.backup(options.open_data_dir(directory), file)
     click.echo(f"Saved {file}. It holds the KeyServer's key file: keep it as safe as the original.")
 
 
@@ -100,7 +104,7 @@ def restore(file: Path, database: str, directory: Path) -> None:
 def passphrase_command(new_file: Path, passphrase: bytes | None, directory: Path) -> None:
     """Encrypt the KeyServer's key and the escrowed keys with the passphrase in NEW_FILE."""
     new = options.read_passphrase(new_file)
-    authority.change_passphrase(options.open_home(directory, passphrase), new, options.actor())
+    authority.change_passphrase(options.open_data_dir(directory, passphrase), new, options.actor())
     click.echo("The keys are under the new passphrase. Restart `keyserver serve` with it.")
 
 

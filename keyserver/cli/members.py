@@ -5,9 +5,9 @@ from pathlib import Path
 import click
 
 from keyserver.cli import options
-from keyserver.fleet import directory as homes
+from keyserver.fleet import directory as data_dirs
 from keyserver.fleet import enrollment
-from keyserver.fleet.provision import Details, enroll_to_directory, enroll_with_token
+from keyserver.fleet.provision import EnrollmentRequest, enroll_to_directory, enroll_with_token
 from keyserver.fleet.snapshot import SELF
 from modware.cli import common
 from modware.errors import SetupError
@@ -54,17 +54,17 @@ def enroll(
             "bad_escrow",
             "--escrow needs a server's key to be made here; add --out KEYS and --role server",
         )
-    home = options.open_home(directory, passphrase)
-    details = Details(
+    data_dir = options.open_data_dir(directory, passphrase)
+    details = EnrollmentRequest(
         name, role, str(address) if address else None, mac and parse_mac(mac), replace
     )
     if out:
-        enroll_to_directory(home, details, out, options.actor(), escrow=escrow)
+        enroll_to_directory(data_dir, details, out, options.actor(), escrow=escrow)
         click.echo(f"Enrolled {role} {name}. Move {out} to its box, and keep no copy.")
     else:
-        click.echo(enroll_with_token(home, details, expires, options.actor()))
+        click.echo(enroll_with_token(data_dir, details, expires, options.actor()))
         click.echo(f"On the box of {name}, run: modware join TOKEN --keys KEYS", err=True)
-    proxies = home.fleet().proxies
+    proxies = data_dir.fleet().proxies
     for twin in (
         each for each in (SELF, *proxies) if each != name and each.lower() == name.lower()
     ):
@@ -94,9 +94,9 @@ def set_command(name: str, addresses: tuple[str, ...], mac: str | None, director
         raise click.UsageError("the KeyServer takes one --address or more, and no --mac")
     if name != SELF and (len(listed) > 1 or (not listed and mac is None)):
         raise click.UsageError("give one --address, or --mac, or both")
-    with options.open_home(directory).store.change(options.actor()) as change:
+    with options.open_data_dir(directory).store.change(options.actor()) as change:
         if name == SELF:
-            changed = homes.set_addresses(change, listed)
+            changed = data_dirs.set_addresses(change, listed)
         else:
             changed = enrollment.describe(
                 change, name, next(iter(listed), None), mac and parse_mac(mac)
@@ -110,11 +110,11 @@ def set_command(name: str, addresses: tuple[str, ...], mac: str | None, director
 @options.directory
 def revoke(name: str, wait: float, directory: Path) -> None:
     """Cut a proxy off, and bar its key for ever. Its rules wait for a new box of that name."""
-    home = options.open_home(directory)
-    with home.store.change(options.actor()) as change:
+    data_dir = options.open_data_dir(directory)
+    with data_dir.store.change(options.actor()) as change:
         enrollment.revoke(change, name)
     click.echo(f"Revoked {name}.")
-    options.report_confirmation(home, [name, *home.fleet().rules(name)], wait)
+    options.report_confirmation(data_dir, [name, *data_dir.fleet().rules(name)], wait)
 
 
 @click.command()
@@ -123,12 +123,12 @@ def revoke(name: str, wait: float, directory: Path) -> None:
 @options.directory
 def remove(name: str, wait: float, directory: Path) -> None:
     """Revoke a proxy, and forget its name and its rules."""
-    home = options.open_home(directory)
-    peers = list(home.fleet().rules(name))
-    with home.store.change(options.actor()) as change:
+    data_dir = options.open_data_dir(directory)
+    peers = list(data_dir.fleet().rules(name))
+    with data_dir.store.change(options.actor()) as change:
         enrollment.remove(change, name)
     click.echo(f"Removed {name}.")
-    options.report_confirmation(home, peers, wait)
+    options.report_confirmation(data_dir, peers, wait)
 
 
 COMMANDS = (enroll, set_command, revoke, remove)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import click
 
-from keyserver.fleet.directory import Home
+from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.presence import Presence
 from keyserver.fleet.snapshot import Fleet
 from modware.cli.common import PATH, Parsed
@@ -66,10 +66,10 @@ passphrase = click.option(
 )  # fmt: skip
 
 
-def open_home(path: Path, secret: bytes | None = None) -> Home:
-    home = Home(path, secret)
-    click.get_current_context().call_on_close(home.store.close)
-    return home
+def open_data_dir(path: Path, secret: bytes | None = None) -> DataDirectory:
+    data_dir = DataDirectory(path, secret)
+    click.get_current_context().call_on_close(data_dir.store.close)
+    return data_dir
 
 
 def actor() -> str:
@@ -81,16 +81,16 @@ def actor() -> str:
     return f"{user}@{socket.gethostname()}".encode(errors="replace").decode()
 
 
-def observe(home: Home) -> tuple[Fleet, Presence]:
-    with home.store.read() as db:
+def observe(data_dir: DataDirectory) -> tuple[Fleet, Presence]:
+    with data_dir.store.read() as db:
         return Fleet(db), Presence(db)
 
 
-def report_confirmation(home: Home, names: Iterable[str], seconds: float) -> None:
+def report_confirmation(data_dir: DataDirectory, names: Iterable[str], seconds: float) -> None:
     """Say which of these proxies have the change, waiting a little for those that are online."""
     concerned, give_up = sorted(set(names)), time.monotonic() + seconds
     while True:
-        fleet, presence = observe(home)
+        fleet, presence = observe(data_dir)
         running = [n for n in concerned if fleet.live_keys(n) or presence.lanes(n)]
         pending = [name for name in running if not presence.confirmed(fleet, name)]
         if time.monotonic() >= give_up or not any(map(presence.online, pending)):

@@ -27,7 +27,7 @@ def _when(seconds: float | None) -> str | None:
 
 
 def _survey(directory: Path) -> tuple[Fleet, Presence, dict[str, list[str]]]:
-    with options.open_home(directory).store.read() as db:
+    with options.open_data_dir(directory).store.read() as db:
         fleet, presence = Fleet(db), Presence(db)
         return fleet, presence, problems.of_fleet(db, fleet, presence)
 
@@ -133,7 +133,7 @@ def show(name: str, as_json: bool, directory: Path) -> None:
 @options.directory
 def history(as_json: bool, directory: Path) -> None:
     """List every administrative change, oldest first."""
-    with options.open_home(directory).store.read() as db:
+    with options.open_data_dir(directory).store.read() as db:
         rows = db.execute(schema.history.select().order_by("id")).mappings()
         changes = [{**row, "time": _when(row["time"])} for row in rows]
     if as_json:
@@ -146,7 +146,7 @@ def history(as_json: bool, directory: Path) -> None:
 @options.directory
 def export_keys(directory: Path) -> None:
     """Print the fingerprint of every key ever enrolled, for `modware audit verify --trust`."""
-    fleet = options.open_home(directory).fleet()
+    fleet = options.open_data_dir(directory).fleet()
     keys = [
         {"name": key.name, "fingerprint": key.fingerprint.hex(), "state": key.state}
         for key in fleet.keys.values()

@@ -7,7 +7,7 @@ import click
 
 from keyserver.cli import options
 from keyserver.fleet import authority, enrollment, problems
-from keyserver.fleet.directory import Home
+from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.snapshot import SELF
 from modware.errors import SetupError
 
@@ -27,18 +27,18 @@ from modware.errors import SetupError
 @options.directory
 def rotate(name: str, wait: float, force: bool, passphrase: bytes | None, directory: Path) -> None:
     """Replace a proxy's key without a break. The name "keyserver" rotates the KeyServer's own."""
-    home = options.open_home(directory, passphrase)
+    data_dir = options.open_data_dir(directory, passphrase)
     if name == SELF:
-        authority.rotate(home, home.fleet(), options.actor())
-        key = authority.present(home)[1].public.fingerprint.hex()[:16]
+        authority.rotate(data_dir, data_dir.fleet(), options.actor())
+        key = authority.present(data_dir)[1].public.fingerprint.hex()[:16]
         return click.echo(
             f"The KeyServer's key is now {key}. Proxies follow when they connect. Make a backup."
         )
-    if not (force and len(home.fleet().live_keys(name)) > 1):
-        with home.store.change(options.actor()) as change:
+    if not (force and len(data_dir.fleet().live_keys(name)) > 1):
+        with data_dir.store.change(options.actor()) as change:
             enrollment.ask_to_rotate(change, name)
-    waiting = _await_rotation(home, name, wait, force)
-    keys = home.fleet().live_keys(name)
+    waiting = _await_rotation(data_dir, name, wait, force)
+    keys = data_dir.fleet().live_keys(name)
     if waiting is not None and not force:
         whom = ", ".join(waiting) or "`keyserver serve`"
         return click.echo(
@@ -51,18 +51,20 @@ def rotate(name: str, wait: float, force: bool, passphrase: bytes | None, direct
                 f"{name} has not offered a new key, so the old one stays; repeat this when it is "
                 f"online, or cut it off with: keyserver revoke {name}",
             )
-        with home.store.change(options.actor()) as change:
+        with data_dir.store.change(options.actor()) as change:
             enrollment.retire(change, name, keys[-1].fingerprint, "forced")
     click.echo(f"The key of {name} is now {keys[0].fingerprint.hex()[:16]}.")
     if waiting:
         click.echo(f"Forced: {', '.join(waiting)} may be cut off until they reach the KeyServer.")
 
 
-def _await_rotation(home: Home, name: str, seconds: float, force: bool) -> list[str] | None:
+def _await_rotation(
+    data_dir: DataDirectory, name: str, seconds: float, force: bool
+) -> list[str] | None:
     """None once it has finished. Otherwise whom it waits for."""
     give_up = time.monotonic() + seconds
     while True:
-        fleet, presence = options.observe(home)
+        fleet, presence = options.observe(data_dir)
         keys = fleet.live_keys(name)
         if not keys:
             raise SetupError("no_key", f"{name} was revoked meanwhile; enroll it again")

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from keyserver.fleet.directory import Home
+from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.snapshot import SELF, Fleet
 from keyserver.storage import schema
 from modware.errors import SetupError
@@ -20,10 +20,10 @@ from modware.runtime import files
 _NONCE = bytes(12)  # each wrapping key is used once
 
 
-def _hand_over(home: Home, old: PrivateKey, new: PrivateKey) -> bytes:
+def _hand_over(data_dir: DataDirectory, old: PrivateKey, new: PrivateKey) -> bytes:
     """Without our passphrase, which may have changed by the time that a replica takes it."""
     content = (
-        new.pem() if isinstance(new, SoftwareKey) else home.ring.content(new.public.fingerprint)
+        new.pem() if isinstance(new, SoftwareKey) else data_dir.ring.content(new.public.fingerprint)
     )
     secret = os.urandom(32)
     wrapped = old.public.wrap(Label.WRAP_FOR_REPLICA, secret)
@@ -42,30 +42,30 @@ def _under(passphrase: bytes | None, key: PrivateKey, content: bytes) -> bytes:
     return keyfile.store(key, passphrase) if isinstance(key, SoftwareKey) else content
 
 
-def current_key(home: Home, fleet: Fleet) -> PrivateKey:
+def current_key(data_dir: DataDirectory, fleet: Fleet) -> PrivateKey:
     """The present key, fetched from the database if another replica has rotated it. Blocks."""
-    ring = home.ring
-    home.load_keys()
+    ring = data_dir.ring
+    data_dir.load_keys()
     for before, row in itertools.pairwise(fleet.authority):
         old = ring.keys.get(sha256(before.public_key))
         if old and row.handover and sha256(row.public_key) not in ring.keys:
             content = _take_over(old, row.handover)
-            key = keyfile.parse(content, home.passphrase, "the new key in the database")
-            ring.add(_under(home.passphrase, key, content))
+            key = keyfile.parse(content, data_dir.passphrase, "the new key in the database")
+            ring.add(_under(data_dir.passphrase, key, content))
             ring.load()
     if fleet.fingerprint not in ring.keys:
         raise SetupError(
             "no_keys",
-            f"{home.path} lacks the KeyServer's present key; "
+            f"{data_dir.path} lacks the KeyServer's present key; "
             "replace its private-*.pem with another replica's, or use `keyserver restore`; "
             "after a restore, put the set-aside key back and run: keyserver rotate keyserver",
         )
     superseded = {sha256(step.public_key) for step in fleet.chain} - {fleet.fingerprint}
     key = ring.keys[fleet.fingerprint]
     if superseded & ring.keys.keys():
-        _save_succession(home, fleet)
+        _save_succession(data_dir, fleet)
     # Replicas may share one token, and those that are off still need the old key in it.
-    ring.discard_before(fleet.fingerprint, superseded, in_token=not home.store.is_shared)
+    ring.discard_before(fleet.fingerprint, superseded, in_token=not data_dir.store.is_shared)
     return key
 
 
@@ -73,55 +73,55 @@ class _Succession(files.Stored, frozen=True):
     steps: tuple[Step, ...]
 
 
-def _save_succession(home: Home, fleet: Fleet) -> None:
+def _save_succession(data_dir: DataDirectory, fleet: Fleet) -> None:
     """Before an old key goes, since only it could sign for its successor again."""
     saved = _Succession(files.FORMAT, tuple(fleet.chain))
-    files.replace(home.path / "succession.json", files.dump(saved))
+    files.replace(data_dir.path / "succession.json", files.dump(saved))
 
 
-def _forgotten_steps(home: Home, fleet: Fleet) -> list[Step]:
+def _forgotten_steps(data_dir: DataDirectory, fleet: Fleet) -> list[Step]:
     """The rotations up to the directory's newest key that a restored database has not heard of."""
-    home.load_keys()
-    newest = next(iter(home.ring.keys.values()), None)
+    data_dir.load_keys()
+    newest = next(iter(data_dir.ring.keys.values()), None)
     if newest is None or any(step.public_key == newest.public.der for step in fleet.chain):
         return []
     steps: list[Step] = []
     with contextlib.suppress(SetupError):
-        steps = list(files.load(home.path / "succession.json", _Succession, "").steps)
+        steps = list(files.load(data_dir.path / "succession.json", _Succession, "").steps)
     known = len(fleet.chain)
     if steps[:known] == fleet.chain and steps[-1].public_key == newest.public.der:
         return steps[known:]
-    if home.ring.destroyed and fleet.fingerprint not in home.ring.keys:
+    if data_dir.ring.destroyed and fleet.fingerprint not in data_dir.ring.keys:
         return [Step(newest.public.der, b"")]  # only boxes that have already pinned it will follow
     return []
 
 
-def present(home: Home) -> tuple[Fleet, PrivateKey]:
+def present(data_dir: DataDirectory) -> tuple[Fleet, PrivateKey]:
     """The fleet and the key that goes with it, even while another process rotates that key."""
     while True:
-        fleet = home.fleet()
+        fleet = data_dir.fleet()
         try:
-            return fleet, current_key(home, fleet)
+            return fleet, current_key(data_dir, fleet)
         except SetupError:
-            if home.fleet().fingerprint == fleet.fingerprint:
+            if data_dir.fleet().fingerprint == fleet.fingerprint:
                 raise
 
 
-def rotate(home: Home, fleet: Fleet, actor: str) -> None:
+def rotate(data_dir: DataDirectory, fleet: Fleet, actor: str) -> None:
     """The new key is on disk before the database names it. If two race, the first one wins."""
     generation = fleet.authority[-1].generation + 1
     handover = None
     try:
-        if not (steps := _forgotten_steps(home, fleet)):
-            old = current_key(home, fleet)
-            new = home.ring.successor(fleet.fingerprint)
+        if not (steps := _forgotten_steps(data_dir, fleet)):
+            old = current_key(data_dir, fleet)
+            new = data_dir.ring.successor(fleet.fingerprint)
             steps = [Step(new.public.der, old.sign(Label.SUCCESSION, new.public.der))]
-            handover = _hand_over(home, old, new) if home.store.is_shared else None
+            handover = _hand_over(data_dir, old, new) if data_dir.store.is_shared else None
     except SetupError:
-        if home.fleet().fingerprint == fleet.fingerprint:
+        if data_dir.fleet().fingerprint == fleet.fingerprint:
             raise
         return  # the winner has deleted the old key under us
-    with home.store.change(actor) as change:
+    with data_dir.store.change(actor) as change:
         if change.db.scalar(sa.select(sa.func.max(schema.authority.c.generation))) < generation:
             for number, step in enumerate(steps, generation):
                 row = {"public_key": step.public_key, "signature": step.signature}
@@ -130,26 +130,26 @@ def rotate(home: Home, fleet: Fleet, actor: str) -> None:
                 change.record("rotate", SELF, sha256(step.public_key).hex())
 
 
-def escrow(home: Home, fleet: Fleet, key: SoftwareKey) -> bytes:
+def escrow(data_dir: DataDirectory, fleet: Fleet, key: SoftwareKey) -> bytes:
     """A key as the database keeps it, once our passphrase has proved to be the one in use.
 
     Under any other, no ticket could be issued for the key, and its server would be cut off.
     """
-    home.load_keys()
+    data_dir.load_keys()
     if other := next((each for each in fleet.keys.values() if each.escrow), None):
         assert other.escrow
         source = f"the escrowed key of {other.name}"
-        keyfile.parse(other.escrow, home.passphrase, source)
-        home.require_encrypted(other.escrow, source)
-    return keyfile.store(key, home.passphrase)
+        keyfile.parse(other.escrow, data_dir.passphrase, source)
+        data_dir.require_encrypted(other.escrow, source)
+    return keyfile.store(key, data_dir.passphrase)
 
 
-def change_passphrase(home: Home, new: bytes, actor: str) -> None:
+def change_passphrase(data_dir: DataDirectory, new: bytes, actor: str) -> None:
     """Safe to repeat after an interruption, since a key may be under either passphrase."""
 
     def reencrypted(content: bytes, source: object) -> bytes:
         try:
-            return _under(new, keyfile.parse(content, home.passphrase, source), content)
+            return _under(new, keyfile.parse(content, data_dir.passphrase, source), content)
         except SetupError as error:
             if error.code not in ("wrong_passphrase", "passphrase_needed"):
                 raise
@@ -159,11 +159,11 @@ def change_passphrase(home: Home, new: bytes, actor: str) -> None:
                 raise error from None
         return content
 
-    own = {path: reencrypted(content, path) for path, content in home.ring.contents().items()}
+    own = {path: reencrypted(content, path) for path, content in data_dir.ring.contents().items()}
     keys = schema.keys
     done: dict[str, bytes] = {}
     while True:  # the slow part is outside the transaction, so a key may be escrowed meanwhile
-        with home.store.change(actor) as change:
+        with data_dir.store.change(actor) as change:
             escrowed = change.db.execute(keys.select().where(keys.c.escrow.is_not(None))).all()
             if not (left := [row for row in escrowed if row.fingerprint not in done]):
                 for row in escrowed:

@@ -8,8 +8,8 @@ import msgspec
 import sqlalchemy as sa
 
 from keyserver.fleet import authority
-from keyserver.fleet import directory as homes
-from keyserver.fleet.directory import Home
+from keyserver.fleet import directory as data_dirs
+from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.snapshot import LIVE, REVOKED, SELF, Fleet
 from keyserver.storage import schema
 from keyserver.storage.store import Change
@@ -44,18 +44,18 @@ class Restored(NamedTuple):
     """Key files of the directory that the backup lacks."""
 
 
-def backup(home: Home, path: Path) -> None:
+def backup(data_dir: DataDirectory, path: Path) -> None:
     try:
-        authority.present(home)
+        authority.present(data_dir)
     except SetupError as error:
         if error.code not in _KEY_IS_LOCKED:  # then it is copied unchecked
             raise
-    before = home.ring.contents()  # and again after, in case a rotation comes between
-    with home.store.read() as db:
+    before = data_dir.ring.contents()  # and again after, in case a rotation comes between
+    with data_dir.store.read() as db:
         addresses = db.execute(sa.select(schema.state.c.addresses)).scalar_one().split()
         tables = {t.name: [dict(row) for row in db.execute(t.select()).mappings()] for t in _SAVED}
     keys = list(
-        dict.fromkeys([*reversed(before.values()), *reversed(home.ring.contents().values())])
+        dict.fromkeys([*reversed(before.values()), *reversed(data_dir.ring.contents().values())])
     )
     content = files.dump(_Backup(files.FORMAT, schema.HEAD, addresses, keys, tables))
     files.create(path, content)
@@ -94,16 +94,16 @@ def _replace(change: Change, table: sa.Table, rows: _Rows) -> None:
         change.db.execute(table.insert(), rows)
 
 
-def _install_keys(home: Home, key_files: list[bytes]) -> list[Path]:
+def _install_keys(data_dir: DataDirectory, key_files: list[bytes]) -> list[Path]:
     """No key is ever deleted here: it may be a later one, which the boxes have pinned."""
     set_aside = []
-    for path, content in home.ring.contents().items():
+    for path, content in data_dir.ring.contents().items():
         if content not in key_files:
             set_aside.append(path.with_name(f"set-aside-{sha256(content).hex()[:8]}.pem"))
             with files.explained("rename", path):
                 path.replace(set_aside[-1])
     for content in key_files:
-        home.ring.add(content)
+        data_dir.ring.add(content)
     return set_aside
 
 
@@ -119,15 +119,15 @@ def restore(directory: Path, path: Path, actor: str, database: str = "") -> Rest
         raise SetupError("damaged_file", f"{path} holds no KeyServer key; use another backup")
     # One that was unspent then may have been spent since.
     rows[schema.tokens] = [row for row in rows[schema.tokens] if row["used_by"]]
-    location = homes.database_of(directory) if is_keyserver(directory) else database
+    location = data_dirs.database_of(directory) if is_keyserver(directory) else database
     if database not in ("", location):
         raise SetupError(
             "already_initialised",
             f"{directory} is on another database; with --database give a new --dir",
         )
-    home, set_aside = Home(directory, new_on=location), []
+    data_dir, set_aside = DataDirectory(directory, new_on=location), []
     try:
-        with home.store.change(actor) as change:
+        with data_dir.store.change(actor) as change:
             before = Fleet(change.db)
             known = {fingerprint.hex(): key for fingerprint, key in before.keys.items()}
             present = [step.public_key for step in before.chain]
@@ -145,17 +145,17 @@ def restore(directory: Path, path: Path, actor: str, database: str = "") -> Rest
                     row["escrow"] = key.escrow
             for table in _REPLACED:
                 _replace(change, table, rows[table])
-            homes.set_addresses(change, saved.addresses)
+            data_dirs.set_addresses(change, saved.addresses)
             change.record("restore", SELF, printable(path.name))
             try:
                 after = Fleet(change.db)
             except (ValueError, msgspec.MsgspecError):
                 raise SetupError("damaged_file", f"{path} is damaged; use another backup") from None
-            if len(chain) > len(present) or not home.ring.generations():
-                set_aside = _install_keys(home, saved.key_files)
-        home.mark_ready()
+            if len(chain) > len(present) or not data_dir.ring.generations():
+                set_aside = _install_keys(data_dir, saved.key_files)
+        data_dir.mark_ready()
     finally:
-        home.store.close()
+        data_dir.store.close()
     live = {fingerprint for fingerprint, key in after.keys.items() if key.state == LIVE}
     revived = {k.name for f, k in before.keys.items() if k.state == REVOKED and f in live}
     held = {name: {key.fingerprint for key in before.live_keys(name)} for name in before.proxies}

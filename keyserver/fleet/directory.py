@@ -28,7 +28,7 @@ def database_of(path: Path) -> str:
     return files.load(path / "keyserver.json", _Location, "restore it").database
 
 
-class Home:
+class DataDirectory:
     def __init__(
         self, path: Path, passphrase: bytes | None = None, *, new_on: str | None = None
     ) -> None:
@@ -97,26 +97,26 @@ def initialise(
     database: str = "",
     passphrase: bytes | None = None,
     pkcs11: str | None = None,
-) -> Home:
+) -> DataDirectory:
     if is_keyserver(path):
         raise SetupError(
             "already_initialised",
             f"{path} already holds a KeyServer; choose another --dir, "
             f"or change its addresses with: keyserver set {SELF} --address HOST:PORT",
         )
-    home = Home(path, passphrase, new_on=database)
-    home.load_keys()
-    if (fleet := home.fleet()).chain and fleet.fingerprint not in home.ring.keys:
+    data_dir = DataDirectory(path, passphrase, new_on=database)
+    data_dir.load_keys()
+    if (fleet := data_dir.fleet()).chain and fleet.fingerprint not in data_dir.ring.keys:
         raise SetupError(
             "already_initialised",
             "that database belongs to another KeyServer; to add a replica, copy its directory",
         )
-    key = home.ring.first(pkcs11).public
-    with home.store.change(actor) as change:
+    key = data_dir.ring.first(pkcs11).public
+    with data_dir.store.change(actor) as change:
         if not fleet.chain:
             row = {"generation": 1, "public_key": key.der, "signature": b"", "created": change.now}
             change.db.execute(schema.authority.insert().values(row))
             change.record("init", SELF, key.fingerprint.hex())
         set_addresses(change, addresses)
-    home.mark_ready()
-    return home
+    data_dir.mark_ready()
+    return data_dir

@@ -27,7 +27,7 @@ that is not connected it is forgotten when a process with a live key next report
 _presence, _replicas = schema.presence, schema.replicas
 
 
-class Sighting(NamedTuple):
+class PresenceRecord(NamedTuple):
     name: str
     lane: str
     connected: bool
@@ -40,15 +40,15 @@ class Presence:
     def __init__(self, db: sa.Connection) -> None:
         beats = {row.id: row.heartbeat for row in db.execute(_replicas.select())}
         now = time.time()
-        self._lanes: defaultdict[str, list[Sighting]] = defaultdict(list)
+        self._lanes: defaultdict[str, list[PresenceRecord]] = defaultdict(list)
         for row in db.execute(_presence.select()):
             beat = beats.get(row.replica, 0.0) if row.connected else 0.0
             online, last = now - beat < REPLICA_SILENCE, max(beat, row.last_contact)
             self._lanes[row.name].append(
-                Sighting(row.name, row.lane, online, last, row.digest, row.needs)
+                PresenceRecord(row.name, row.lane, online, last, row.digest, row.needs)
             )
 
-    def lanes(self, name: str) -> list[Sighting]:
+    def lanes(self, name: str) -> list[PresenceRecord]:
         """The processes that run under a name or, if none is connected, those that last did."""
         lanes = self._lanes.get(name, [])
         return [lane for lane in lanes if lane.connected] or lanes
@@ -75,7 +75,7 @@ class Presence:
 
 
 def report(
-    store: Store, replica: str, sightings: Iterable[Sighting], leaving: bool = False
+    store: Store, replica: str, records: Iterable[PresenceRecord], leaving: bool = False
 ) -> None:
     """A replica's heartbeat, with what has changed since its last."""
     now = time.time()
@@ -87,11 +87,11 @@ def report(
         )
         if not leaving:
             db.execute(_replicas.insert().values(id=replica, heartbeat=now))
-        for seen in sorted(sightings):
+        for seen in sorted(records):
             _write(db, replica, seen, now)
 
 
-def _write(db: sa.Connection, replica: str, seen: Sighting, now: float) -> None:
+def _write(db: sa.Connection, replica: str, seen: PresenceRecord, now: float) -> None:
     named = _presence.c.name == seen.name
     this = named & (_presence.c.lane == seen.lane)
     values = seen._asdict() | {"replica": replica}

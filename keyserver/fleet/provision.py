@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from keyserver.fleet import authority, enrollment
-from keyserver.fleet.directory import Home
+from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.snapshot import Fleet
 from keyserver.storage.store import Change
 from modware.errors import SetupError
@@ -16,7 +16,7 @@ from modware.protocol.crypto import SoftwareKey
 from modware.runtime import files
 
 
-class Details(NamedTuple):
+class EnrollmentRequest(NamedTuple):
     name: str
     role: Role
     address: str | None = None
@@ -24,13 +24,15 @@ class Details(NamedTuple):
     replace: bool = False
 
 
-def _register(change: Change, details: Details) -> Fleet:
+def _register(change: Change, details: EnrollmentRequest) -> Fleet:
     enrollment.register(change, *details)
     return Fleet(change.db)
 
 
-def enroll_with_token(home: Home, details: Details, lifetime: float, actor: str) -> str:
-    with home.store.change(actor) as change:
+def enroll_with_token(
+    data_dir: DataDirectory, details: EnrollmentRequest, lifetime: float, actor: str
+) -> str:
+    with data_dir.store.change(actor) as change:
         fleet = _register(change, details)
         token_id, secret = enrollment.issue_token(change, details.name, lifetime)
     return token.encode(
@@ -39,8 +41,8 @@ def enroll_with_token(home: Home, details: Details, lifetime: float, actor: str)
 
 
 def enroll_to_directory(
-    home: Home,
-    details: Details,
+    data_dir: DataDirectory,
+    details: EnrollmentRequest,
     path: Path,
     actor: str,
     *,
@@ -51,8 +53,8 @@ def enroll_to_directory(
     if path.exists() and (directory.is_enrolled(path) or ring.generations()):
         raise SetupError("already_enrolled", f"{path} already holds a key; choose another --out")
     key = key or SoftwareKey.generate()
-    copy = authority.escrow(home, home.fleet(), key) if escrow else None
-    with home.store.change(actor) as change:  # a failure to write the directory undoes it all
+    copy = authority.escrow(data_dir, data_dir.fleet(), key) if escrow else None
+    with data_dir.store.change(actor) as change:  # a failure to write the directory undoes it all
         fleet = _register(change, details)
         enrollment.install_key(change, details.name, key.public, copy)
         files.make_directory(path)

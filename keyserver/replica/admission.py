@@ -5,7 +5,7 @@ from time import monotonic
 
 from keyserver.fleet import enrollment
 from keyserver.fleet.snapshot import LIVE, RETIRED, Key
-from keyserver.replica.watcher import View
+from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import Refused
 from modware.protocol import limits, succession
 from modware.protocol.crypto import PrivateKey, PublicKey, sha256
@@ -16,18 +16,18 @@ from modware.protocol.rate import RateLimit
 class Admission:
     """A guest comes without a live key: to join, or to be told that its key has ended."""
 
-    def __init__(self, view: View) -> None:
-        self._view = view
+    def __init__(self, watcher: DatabaseWatcher) -> None:
+        self._watcher = watcher
         self._attempts = RateLimit(limits.JOIN_ATTEMPTS)
         self._token_attempts = RateLimit(limits.TOKEN_ATTEMPTS)
         self._unknown_keys = RateLimit(limits.UNKNOWN_KEYS)
         self._retired = RateLimit(limits.RETIRED_REFUSALS)
 
     def authorize(self, hello: Hello) -> tuple[PrivateKey, PublicKey]:
-        view, fleet = self._view, self._view.fleet
-        if view.stale or view.failed:
+        watcher, fleet = self._watcher, self._watcher.fleet
+        if watcher.stale or watcher.failed:
             raise Refused("unavailable", "this KeyServer has lost its database; see its log")
-        if hello.responder != view.key.public.fingerprint:
+        if hello.responder != watcher.key.public.fingerprint:
             if steps := succession.after(fleet.chain, hello.responder):
                 raise Refused("key_changed", "the KeyServer's key has changed", steps)
             raise Refused(
@@ -40,12 +40,12 @@ class Admission:
                 raise Refused("unknown_token", enrollment.UNKNOWN_TOKEN)
             newcomer = PublicKey(hello.public_key)
             enrollment.check_usable(token, newcomer.fingerprint, time.time())
-            return view.key, newcomer
+            return watcher.key, newcomer
         # A key that is not live is let in only to be told so.
         if key := self.key_of(hello):
-            return view.key, PublicKey(key.der)
+            return watcher.key, PublicKey(key.der)
         if sha256(hello.public_key) == hello.fingerprint:
-            return view.key, PublicKey(hello.public_key)
+            return watcher.key, PublicKey(hello.public_key)
         raise _not_enrolled(hello)
 
     def authorize_rekey(self, hello: Hello) -> tuple[PrivateKey, PublicKey]:
@@ -55,7 +55,7 @@ class Admission:
 
     def key_of(self, hello: Hello) -> Key | None:
         """In whatever state."""
-        key = self._view.fleet.keys.get(hello.fingerprint)
+        key = self._watcher.fleet.keys.get(hello.fingerprint)
         return key if key and key.name == hello.name else None
 
     def is_guest(self, hello: Hello) -> bool:

@@ -1,7 +1,7 @@
 """Sessions without a live key: a box that is joining, or one whose key has ended."""
 
 from keyserver.fleet import enrollment
-from keyserver.replica.watcher import View
+from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import LinkError, ModwareError, ProtocolError
 from modware.protocol import limits
 from modware.protocol.control import (
@@ -15,7 +15,7 @@ from modware.transport import handshakes
 from modware.transport.connection import Connection, Handler
 
 
-class FormerMember(Handler):
+class EndedKeySession(Handler):
     """Its key is retired or unknown. It is sent an empty roster, and nothing it says counts."""
 
     def __init__(self, started: float) -> None:
@@ -26,18 +26,18 @@ class FormerMember(Handler):
             raise LinkError("done", "it has been told")
 
 
-class Joiner(Handler):
+class JoinSession(Handler):
     """Its session takes one Join, and nothing else."""
 
     def __init__(
         self,
-        view: View,
+        watcher: DatabaseWatcher,
         events: Events,
         background: Background,
         connection: Connection,
-        agreed: handshakes.Agreed,
+        agreed: handshakes.HandshakeResult,
     ) -> None:
-        self._view, self._events, self._background = view, events, background
+        self._watcher, self._events, self._background = watcher, events, background
         self._connection, self._agreed = connection, agreed
         self._asked = False
 
@@ -57,14 +57,16 @@ class Joiner(Handler):
 
     def _join(self, secret: bytes) -> Joined:
         agreed = self._agreed
-        with self._view.home.store.change(f"token at {self._connection.remote.host}") as change:
+        with self._watcher.data_dir.store.change(
+            f"token at {self._connection.remote.host}"
+        ) as change:
             proxy = enrollment.join(change, agreed.hello.token, secret, agreed.peer)
         return Joined(proxy.name, proxy.role)
 
     async def _answer(self, message: Join) -> None:
         connection = self._connection
         try:
-            joined = await self._view.write(self._join, message.secret)
+            joined = await self._watcher.write(self._join, message.secret)
             log.info("joined", name=joined.name, peer=connection.remote)
         except ModwareError as error:
             self._events.failed(error, "", "join refused", peer=connection.remote)

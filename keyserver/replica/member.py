@@ -4,11 +4,11 @@ import time
 from typing import Protocol
 
 from keyserver.fleet import authority, enrollment
-from keyserver.fleet.presence import Sighting
+from keyserver.fleet.presence import PresenceRecord
 from keyserver.fleet.snapshot import EMPTY_ROSTER, LIVE, REVOKED
 from keyserver.replica.reporter import PresenceReporter
-from keyserver.replica.tickets import Tickets
-from keyserver.replica.watcher import View
+from keyserver.replica.tickets import TicketIssuer
+from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import LinkError, ModwareError, ProtocolError
 from modware.protocol import limits
 from modware.protocol.control import (
@@ -35,22 +35,22 @@ class MemberOwner(Protocol):
 
     def authorize_rekey(self, hello: Hello) -> tuple[PrivateKey, PublicKey]: ...
 
-    def forget(self, member: "Member") -> None: ...
+    def forget(self, member: "MemberSession") -> None: ...
 
 
-class Member(Handler):
+class MemberSession(Handler):
     def __init__(
         self,
-        view: View,
+        watcher: DatabaseWatcher,
         events: Events,
         background: Background,
         reporter: PresenceReporter,
-        tickets: Tickets,
+        tickets: TicketIssuer,
         owner: MemberOwner,
         connection: Connection,
-        agreed: handshakes.Agreed,
+        agreed: handshakes.HandshakeResult,
     ) -> None:
-        self._view, self._events, self._background = view, events, background
+        self._watcher, self._events, self._background = watcher, events, background
         self._reporter, self._tickets, self._owner = reporter, tickets, owner
         self.connection = connection
         self.name, self.lane = agreed.hello.name, agreed.hello.lane
@@ -62,7 +62,7 @@ class Member(Handler):
 
     @property
     def is_live(self) -> bool:
-        key = self._view.fleet.keys.get(self.key.fingerprint)
+        key = self._watcher.fleet.keys.get(self.key.fingerprint)
         return key is not None and key.state == LIVE and key.name == self.name
 
     def needs(self, fingerprint: bytes) -> bool:
@@ -70,7 +70,7 @@ class Member(Handler):
 
     def update(self) -> None:
         """Send the roster if it differs from the last one sent."""
-        fleet, connection = self._view.fleet, self.connection
+        fleet, connection = self._watcher.fleet, self.connection
         key = fleet.keys.get(self.key.fingerprint)
         if self._own != fleet.fingerprint:
             return connection.close(LinkError("key_changed", "the KeyServer's key has changed"))
@@ -103,8 +103,10 @@ class Member(Handler):
 
     def _report_presence(self) -> None:
         # A box that was replaced must not speak for the one that now has its name.
-        if self.lane and (self.is_live or not self._view.fleet.live_keys(self.name)):
-            seen = Sighting(self.name, self.lane.hex(), not self.connection.error, time.time())
+        if self.lane and (self.is_live or not self._watcher.fleet.live_keys(self.name)):
+            seen = PresenceRecord(
+                self.name, self.lane.hex(), not self.connection.error, time.time()
+            )
             # An older confirmation is void: the fleet may go back to it while the proxy is away.
             if (applied := self._applied) and applied.digest == sha256(self._sent):
                 needs = " ".join(each.hex() for each in applied.needs)
@@ -126,36 +128,36 @@ class Member(Handler):
             return
         elif isinstance(message, TicketRequest):
             self._tickets.request(self, message)
-        elif isinstance(message, NewKey) and self._view.fleet.proxies[self.name].rotate:
+        elif isinstance(message, NewKey) and self._watcher.fleet.proxies[self.name].rotate:
             if not self._offering:
                 self._background.spawn(self._offered(message))
             self._offering = True
 
     async def _offered(self, offer: NewKey) -> None:
         try:
-            await self._view.write(self._accept, offer)
+            await self._watcher.write(self._accept, offer)
         except ModwareError as error:
             self.connection.close(error)  # it offers the key again when it reconnects
         finally:
             self._offering = False
 
     def _accept(self, offer: NewKey) -> None:
-        key, home, escrow = PublicKey(offer.public_key), self._view.home, None
+        key, data_dir, escrow = PublicKey(offer.public_key), self._watcher.data_dir, None
         if not key.verifies(Label.NEW_KEY, new_key_statement(self.name, key.der), offer.signature):
             raise ProtocolError("bad_signature", "the new key has not signed its own offer")
-        if offer.escrow and self._view.fleet.keys[self.key.fingerprint].escrow:
+        if offer.escrow and self._watcher.fleet.keys[self.key.fingerprint].escrow:
             private = SoftwareKey.from_pem(offer.escrow)
             if private.public.der != key.der:
                 raise ProtocolError("bad_key", "the key to escrow is not the key offered")
-            escrow = authority.escrow(home, self._view.fleet, private)
-        with home.store.change(f"{self.name} at {self.connection.remote.host}") as change:
+            escrow = authority.escrow(data_dir, self._watcher.fleet, private)
+        with data_dir.store.change(f"{self.name} at {self.connection.remote.host}") as change:
             enrollment.accept_new_key(change, self.name, self.key.fingerprint, key, escrow)
 
     def on_rekey(self, hello: bytes) -> None:
         authorize = self._owner.authorize_rekey
         handshakes.respond_to_rekey(self.connection, hello, self.name, authorize, self._rekeyed)
 
-    def _rekeyed(self, agreed: handshakes.Agreed) -> None:
+    def _rekeyed(self, agreed: handshakes.HandshakeResult) -> None:
         self.key = agreed.peer
         self.update()
 

@@ -4,8 +4,8 @@ import asyncio
 from time import monotonic
 
 from keyserver.fleet import enrollment, presence, upkeep
-from keyserver.fleet.presence import Sighting
-from keyserver.replica.watcher import View
+from keyserver.fleet.presence import PresenceRecord
+from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import ModwareError
 from modware.protocol import limits
 from modware.protocol.rate import RateLimit
@@ -17,22 +17,22 @@ _GATHER = 0.05  # changes within this time go into one transaction
 
 
 class PresenceReporter:
-    def __init__(self, view: View, events: Events) -> None:
-        self._view, self._events = view, events
+    def __init__(self, watcher: DatabaseWatcher, events: Events) -> None:
+        self._watcher, self._events = watcher, events
         self.replica = ""
         """This replica's id, once it listens."""
         self._moves = RateLimit(limits.ADDRESS_MOVES)
-        self._sightings: dict[tuple[str, str], Sighting] = {}
+        self._records: dict[tuple[str, str], PresenceRecord] = {}
         self._addresses: dict[str, str] = {}
         self._news = asyncio.Event()
 
-    def record(self, sighting: Sighting) -> None:
-        self._sightings[sighting.name, sighting.lane] = sighting
+    def record(self, record: PresenceRecord) -> None:
+        self._records[record.name, record.lane] = record
         self._news.set()
 
     def listens_at(self, name: str, address: Address) -> bool:
         """False means not now: each move makes every replica load the fleet again."""
-        proxy = self._view.fleet.proxies[name]
+        proxy = self._watcher.fleet.proxies[name]
         if proxy.role == "server" and not proxy.address and proxy.seen_address != str(address):
             if not self._moves.allow(name, monotonic()):
                 self._events.note("too_many_moves", name, "its address keeps changing", name=name)
@@ -42,22 +42,22 @@ class PresenceReporter:
         return True
 
     async def flush(self, leaving: bool = False) -> None:
-        sightings, self._sightings = self._sightings, {}
+        records, self._records = self._records, {}
         addresses, self._addresses = self._addresses, {}
-        store = self._view.home.store
+        store = self._watcher.data_dir.store
 
         def write() -> None:
-            presence.report(store, self.replica, sightings.values(), leaving)
+            presence.report(store, self.replica, records.values(), leaving)
             if addresses:
                 with store.change(upkeep.ACTOR) as change:
                     for name, address in addresses.items():
                         enrollment.seen_at(change, name, address)
 
         try:
-            await self._view.write(write)
+            await self._watcher.write(write)
         except BaseException:
-            self._sightings, self._addresses = (
-                sightings | self._sightings,
+            self._records, self._addresses = (
+                records | self._records,
                 addresses | self._addresses,
             )
             raise

@@ -8,15 +8,15 @@ from time import monotonic
 from typing import Any
 
 from keyserver.fleet import presence, upkeep
-from keyserver.fleet.directory import Home
-from keyserver.fleet.presence import Sighting
+from keyserver.fleet.directory import DataDirectory
+from keyserver.fleet.presence import PresenceRecord
 from keyserver.fleet.snapshot import RETIRED, SELF
 from keyserver.replica.admission import Admission
-from keyserver.replica.guests import FormerMember, Joiner
-from keyserver.replica.member import Member
+from keyserver.replica.guests import EndedKeySession, JoinSession
+from keyserver.replica.member import MemberSession
 from keyserver.replica.reporter import PresenceReporter
-from keyserver.replica.tickets import Tickets
-from keyserver.replica.watcher import View
+from keyserver.replica.tickets import TicketIssuer
+from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import LinkError, ModwareError, Refused
 from modware.identity.lane import lane_of
 from modware.identity.rotation import describe_stuck
@@ -27,7 +27,7 @@ from modware.protocol.handshake import Hello
 from modware.protocol.session import AT_KEYSERVER
 from modware.runtime import tasks
 from modware.runtime.events import Events, log
-from modware.runtime.loops import for_ever
+from modware.runtime.loops import restart_on_error
 from modware.transport import handshakes
 from modware.transport.address import Address
 from modware.transport.connection import Connection
@@ -38,30 +38,36 @@ _STUCK_CHECK = 2.0
 
 
 class KeyServer:
-    def __init__(self, home: Home, listen: Address, ageing: upkeep.Ageing | None = None) -> None:
-        self._listen, self._ageing = listen, ageing or upkeep.Ageing()
+    def __init__(
+        self, data_dir: DataDirectory, listen: Address, policy: upkeep.RotationPolicy | None = None
+    ) -> None:
+        self._listen, self._policy = listen, policy or upkeep.RotationPolicy()
         self.events = Events()
-        self.view = View(home, self.events, self._on_change)
+        self.watcher = DatabaseWatcher(data_dir, self.events, self._on_change)
         self._background = tasks.Background()
-        self._admission = Admission(self.view)
-        self._reporter = PresenceReporter(self.view, self.events)
-        self._tickets = Tickets(self.view, self.events, self._background)
+        self._admission = Admission(self.watcher)
+        self._reporter = PresenceReporter(self.watcher, self.events)
+        self._tickets = TicketIssuer(self.watcher, self.events, self._background)
         self.listener = Listener(
             {Kind.HELLO: self._greet, Kind.MAC_REQUEST: _not_a_server}, self.events
         )
-        self.members: dict[str, list[Member]] = {}
+        self.members: dict[str, list[MemberSession]] = {}
         self.stuck: dict[str, list[str]] = {}
         """Rotations that have outlasted their grace, each with whom it waits for."""
 
     async def start(self) -> None:
         await self.listener.bind(self._listen)
-        self._reporter.replica = lane_of(self.view.home.path, [self.listener.address]).hex()
-        self._background.spawn(for_ever(self.view.run))
-        await self.view.write(presence.reset, self.view.home.store, self._reporter.replica)
-        await self.view.write(upkeep.record_grace, self.view.home, self._ageing.rotation_grace)
+        self._reporter.replica = lane_of(self.watcher.data_dir.path, [self.listener.address]).hex()
+        self._background.spawn(restart_on_error(self.watcher.run))
+        await self.watcher.write(
+            presence.reset, self.watcher.data_dir.store, self._reporter.replica
+        )
+        await self.watcher.write(
+            upkeep.record_grace, self.watcher.data_dir, self._policy.rotation_grace
+        )
         for work in (self._reporter.run, self._upkeep, self._watch):
-            self._background.spawn(for_ever(work))
-        key = self.view.fleet.fingerprint.hex()[:16]
+            self._background.spawn(restart_on_error(work))
+        key = self.watcher.fleet.fingerprint.hex()[:16]
         log.info("KeyServer listening", on=self.listener.address, key=key)
 
     async def stop(self) -> None:
@@ -74,9 +80,9 @@ class KeyServer:
                     await self._reporter.flush(leaving=True)
             except (ModwareError, TimeoutError):
                 log.warning("could not record that this replica has stopped")
-        self.view.close()
+        self.watcher.close()
 
-    def _each_member(self) -> list[Member]:
+    def _each_member(self) -> list[MemberSession]:
         return [member for members in self.members.values() for member in members]
 
     def _on_change(self) -> None:
@@ -90,21 +96,23 @@ class KeyServer:
     async def _watch(self) -> None:
         while True:
             await asyncio.sleep(0.5)
-            if self.view.stale:
+            if self.watcher.stale:
                 self._dismiss(LinkError("unavailable", "this replica has lost its database"))
 
     # Sessions
 
-    def _dismiss_former(self, connection: Connection, agreed: handshakes.Agreed) -> None:
+    def _dismiss_former(self, connection: Connection, agreed: handshakes.HandshakeResult) -> None:
         hello, key = agreed.hello, self._admission.key_of(agreed.hello)
         if key and hello.lane:
-            self._reporter.record(Sighting(hello.name, presence.RETIRED_LANE, False, time.time()))
+            self._reporter.record(
+                PresenceRecord(hello.name, presence.RETIRED_LANE, False, time.time())
+            )
         ended, code = ("retired", "retired_key") if key else ("unknown", "unknown_key")
         self.events.note(
             code, key.name if key else "", f"told a box that its key is {ended}",
             name=hello.name, peer=connection.remote,
         )  # fmt: skip
-        connection.start(agreed.session, FormerMember(agreed.session.started))
+        connection.start(agreed.session, EndedKeySession(agreed.session.started))
         connection.send_control(Roster(ended=ended))
 
     async def _greet(self, connection: Connection, body: bytes) -> None:
@@ -120,21 +128,21 @@ class KeyServer:
                     [m for m in self.members.get(hello.name, ()) if m.is_live], hello
                 )
 
-        if not self.view.stale:
-            await self.view.refresh()
+        if not self.watcher.stale:
+            await self.watcher.refresh()
         agreed = await handshakes.respond(
             connection, AT_KEYSERVER, body, self._admission.authorize, proven, admit
         )
         if agreed.hello.token:
-            joiner = Joiner(self.view, self.events, self._background, connection, agreed)
+            joiner = JoinSession(self.watcher, self.events, self._background, connection, agreed)
             return connection.start(agreed.session, joiner)
         if connection.error:
             return
         key = self._admission.key_of(agreed.hello)
         if key is None or key.state == RETIRED:
             return self._dismiss_former(connection, agreed)
-        member = Member(
-            self.view, self.events, self._background, self._reporter, self._tickets, self,
+        member = MemberSession(
+            self.watcher, self.events, self._background, self._reporter, self._tickets, self,
             connection, agreed,
         )  # fmt: skip
         self.members.setdefault(member.name, []).append(member)
@@ -145,7 +153,7 @@ class KeyServer:
         connection.start(agreed.session, member)
         member.update()
 
-    def forget(self, member: Member) -> None:
+    def forget(self, member: MemberSession) -> None:
         self.members[member.name].remove(member)
         if not self.members[member.name]:
             del self.members[member.name]
@@ -156,17 +164,19 @@ class KeyServer:
     # Rotations
 
     async def _upkeep(self) -> None:
-        view, grace, looked = self.view, self._ageing.rotation_grace, (0, 0.0)
+        watcher, grace, looked = self.watcher, self._policy.rotation_grace, (0, 0.0)
         while True:
             await asyncio.sleep(_UPKEEP)
-            if view.stale or view.failed:
+            if watcher.stale or watcher.failed:
                 continue
             try:
-                await view.write(upkeep.tend, view.home, view.fleet, self._ageing)
-                if view.fleet.revision != looked[0] or monotonic() - looked[1] > _STUCK_CHECK:
-                    looked = (view.fleet.revision, monotonic())
+                await watcher.write(upkeep.maintain, watcher.data_dir, watcher.fleet, self._policy)
+                if watcher.fleet.revision != looked[0] or monotonic() - looked[1] > _STUCK_CHECK:
+                    looked = (watcher.fleet.revision, monotonic())
                     self._set_stuck(
-                        await view.write(upkeep.find_stuck, view.home, view.fleet, grace)
+                        await watcher.write(
+                            upkeep.find_stuck, watcher.data_dir, watcher.fleet, grace
+                        )
                     )
             except ModwareError as error:
                 self.events.failed(error, "", "upkeep failed")
@@ -188,7 +198,7 @@ class KeyServer:
             "peers": sorted(peers, key=lambda peer: str(peer["name"])),
             "rotations_stuck": list(self.stuck),
             "warnings": [describe_stuck(name, waiting) for name, waiting in self.stuck.items()],
-            "problems": [self.view.problem] if self.view.stale else [],
+            "problems": [self.watcher.problem] if self.watcher.stale else [],
         }
 
 

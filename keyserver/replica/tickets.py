@@ -7,7 +7,7 @@ from typing import Protocol
 
 from keyserver.fleet import problems, upkeep
 from keyserver.fleet.snapshot import REVOKED, Key
-from keyserver.replica.watcher import View
+from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import ModwareError, Refused, SetupError, printable
 from modware.identity import keyfile
 from modware.protocol import limits, verifyhost
@@ -15,7 +15,7 @@ from modware.protocol.control import TicketReply, TicketRequest
 from modware.protocol.crypto import PrivateKey, PublicKey
 from modware.protocol.rate import RateLimit
 from modware.runtime.events import Events, log
-from modware.runtime.tasks import Background, off_loop
+from modware.runtime.tasks import Background, in_key_thread
 from modware.transport.connection import Connection
 
 
@@ -28,9 +28,9 @@ class Applicant(Protocol):
         """Whether it has reported that it still uses this outgoing key."""
 
 
-class Tickets:
-    def __init__(self, view: View, events: Events, background: Background) -> None:
-        self._view, self._events, self._background = view, events, background
+class TicketIssuer:
+    def __init__(self, watcher: DatabaseWatcher, events: Events, background: Background) -> None:
+        self._watcher, self._events, self._background = watcher, events, background
         self._rate = RateLimit(limits.TICKET_ISSUES)
         self._recorded: set[tuple[str, str]] = set()
         self._escrowed = functools.lru_cache(256)(self._open_escrow)
@@ -44,7 +44,7 @@ class Tickets:
             self._background.spawn(self._issue(member, request, key))
 
     def _check(self, member: Applicant, request: TicketRequest) -> Key:
-        fleet, client, name = self._view.fleet, member.name, request.server
+        fleet, client, name = self._watcher.fleet, member.name, request.server
         if fleet.proxies[client].role != "client" or name not in fleet.rules(client):
             raise Refused("not_allowed", f"{client} may not reach {name}; see `keyserver allow`")
         key = next((k for k in fleet.live_keys(name) if k.fingerprint == request.fingerprint), None)
@@ -64,7 +64,7 @@ class Tickets:
 
     def _has_met(self, member: Applicant, request: TicketRequest) -> bool:
         """Whether the client has verified this box before. A replacement revokes the old keys."""
-        for key in self._view.fleet.keys.values():  # newest first
+        for key in self._watcher.fleet.keys.values():  # newest first
             if key.name == request.server:
                 if key.state == REVOKED:
                     break
@@ -75,20 +75,20 @@ class Tickets:
 
     async def _report_mac(self, request: TicketRequest) -> str:
         """A warning for the client, if the server no longer has its enrolled MAC."""
-        view, name, mac = self._view, request.server, printable(request.mac[:60])
-        proxy = view.fleet.proxies.get(name)
+        watcher, name, mac = self._watcher, request.server, printable(request.mac[:60])
+        proxy = watcher.fleet.proxies.get(name)
         if not proxy or proxy.mac in ("", mac):
             return ""
         warning = problems.describe_mac(name, proxy.mac, mac)
         self._events.note("mac_changed", name, warning, name=name)
 
         def record() -> None:
-            with view.home.store.change(upkeep.ACTOR) as change:
+            with watcher.data_dir.store.change(upkeep.ACTOR) as change:
                 problems.record_mac(change, name, mac)
 
         if (name, proxy.mac) not in self._recorded:
             with contextlib.suppress(ModwareError):  # the ticket matters more
-                await view.write(record)
+                await watcher.write(record)
                 self._recorded.add((name, proxy.mac))
         return warning[:500]
 
@@ -96,11 +96,11 @@ class Tickets:
         if key.escrow is None:
             return None
         return keyfile.parse(
-            key.escrow, self._view.home.passphrase, f"the escrowed key of {key.name}"
+            key.escrow, self._watcher.data_dir.passphrase, f"the escrowed key of {key.name}"
         )
 
     async def _issue(self, member: Applicant, request: TicketRequest, key: Key) -> None:
-        signer, client_key = self._view.key, member.key
+        signer, client_key = self._watcher.key, member.key
 
         def issue() -> bytes:
             escrowed = self._escrowed(key)
@@ -109,7 +109,7 @@ class Tickets:
             )
 
         try:
-            ticket = await off_loop(issue)
+            ticket = await in_key_thread(issue)
         except SetupError as error:
             return self._refuse(member, request, error)
         log.info(

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from keyserver.fleet import authority
 from keyserver.fleet import snapshot as fleets
-from keyserver.fleet.directory import Home
+from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.snapshot import Fleet
 from modware.errors import ModwareError
 from modware.runtime import tasks
@@ -22,10 +22,12 @@ _REST = 0.02  # between polls that connections ask for
 STALE = 3.0  # then proxies are sent away, to a replica that can still see changes
 
 
-class View:
-    def __init__(self, home: Home, events: Events, on_change: Callable[[], None]) -> None:
-        self.home, self._events, self._on_change = home, events, on_change
-        self.fleet, self.key = authority.present(home)
+class DatabaseWatcher:
+    def __init__(
+        self, data_dir: DataDirectory, events: Events, on_change: Callable[[], None]
+    ) -> None:
+        self.data_dir, self._events, self._on_change = data_dir, events, on_change
+        self.fleet, self.key = authority.present(data_dir)
         self.problem = "the database does not answer"
         self.failed = False
         """The last poll did."""
@@ -35,7 +37,7 @@ class View:
         # One thread each: a write that waits for a lock must not hold up a revocation.
         self._reader = ThreadPoolExecutor(1, "database-reader")
         self._writer = ThreadPoolExecutor(1, "database-writer")
-        with home.store.read(), home.store.read():
+        with data_dir.store.read(), data_dir.store.read():
             pass  # a connection for each thread now, since descriptors may be short later
 
     @property
@@ -57,7 +59,7 @@ class View:
         await polled.wait()
 
     def _poll(self) -> Fleet | None:
-        with self.home.store.read() as db:
+        with self.data_dir.store.read() as db:
             # After a failure it may be a restored database, whose revisions count afresh.
             changed = fleets.revision(db) != self.fleet.revision or self.failed
             return Fleet(db) if changed else None
@@ -69,7 +71,7 @@ class View:
             try:
                 if fleet := await loop.run_in_executor(self._reader, self._poll):
                     if fleet.fingerprint != self.key.public.fingerprint:
-                        fleet, self.key = await self.write(authority.present, self.home)
+                        fleet, self.key = await self.write(authority.present, self.data_dir)
                         key = fleet.fingerprint.hex()[:16]
                         log.warning("the KeyServer's key has changed; make a backup", key=key)
                     self.fleet = fleet
@@ -85,4 +87,4 @@ class View:
     def close(self) -> None:
         for threads in (self._reader, self._writer):
             threads.shutdown(wait=False, cancel_futures=True)
-        self.home.store.close()
+        self.data_dir.store.close()

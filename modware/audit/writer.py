@@ -196,7 +196,7 @@ class AuditLog:
         position, key = copy.copy(self._position), self._key()
         position.announce(key.public)
         statement = chain.seal_statement(self._name, position.hash)
-        signature = await tasks.off_loop(key.sign, Label.AUDIT, statement)
+        signature = await tasks.in_key_thread(key.sign, Label.AUDIT, statement)
         position.add(
             {"event": "seal", "server": self._name, "signature": signature.hex()}, key.public
         )

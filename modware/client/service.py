@@ -4,8 +4,8 @@ import asyncio
 from time import monotonic
 from typing import Any
 
-from modware.client.masters.listener import Door
-from modware.client.sessions.pool import Core
+from modware.client.masters.listener import MasterListener
+from modware.client.sessions.pool import SessionPool
 from modware.client.settings import ClientSettings
 from modware.errors import SetupError
 from modware.identity.lane import lane_of
@@ -24,64 +24,74 @@ class Client:
     def __init__(self, settings: ClientSettings) -> None:
         require_routes(settings)
         self._settings = settings
-        self.core = Core(settings)
-        self.events = self.core.events
-        self.doors: dict[Address, Door] = {}
+        self.pool = SessionPool(settings)
+        self.events = self.pool.events
+        self.listeners: dict[Address, MasterListener] = {}
 
     async def start(self) -> None:
-        self.doors = await self._open_doors(self._settings)
-        self.core.start(door.address for door in self.doors.values())
-        self._set_routes(self.doors)
+        self.listeners = await self._open_listeners(self._settings)
+        self.pool.start(listener.address for listener in self.listeners.values())
+        self._set_routes(self.listeners)
 
     async def reload(self, settings: ClientSettings) -> None:
         """Whatever can fail comes first, so that a bad configuration changes nothing."""
         require_routes(settings)
-        key_log = self.core.prepare(settings)
-        opened = await self._open_doors(settings)
+        key_log = self.pool.prepare(settings)
+        opened = await self._open_listeners(settings)
         self._settings = settings
-        self.core.configure(settings, key_log)
-        for address in self.doors.keys() - {route.listen for route in settings.route}:
-            self.doors.pop(address).close()
-        self.doors |= opened
+        self.pool.configure(settings, key_log)
+        for address in self.listeners.keys() - {route.listen for route in settings.route}:
+            self.listeners.pop(address).close()
+        self.listeners |= opened
         self._set_routes(opened)
         # Another process may now take an address that we gave up, and with it our old lane.
-        self.core.link.lane = lane_of(settings.keys, (door.address for door in self.doors.values()))
-        await self.core.keep_only(route.server for route in settings.route)
+        self.pool.link.lane = lane_of(
+            settings.keys, (listener.address for listener in self.listeners.values())
+        )
+        await self.pool.keep_only(route.server for route in settings.route)
 
-    async def _open_doors(self, settings: ClientSettings) -> dict[Address, Door]:
-        opened: dict[Address, Door] = {}
+    async def _open_listeners(self, settings: ClientSettings) -> dict[Address, MasterListener]:
+        opened: dict[Address, MasterListener] = {}
         try:
             for address in dict.fromkeys(route.listen for route in settings.route):
-                if address not in self.doors:
-                    door = Door(self.core)
-                    await door.open(address)
-                    opened[address] = door
+                if address not in self.listeners:
+                    listener = MasterListener(self.pool)
+                    await listener.open(address)
+                    opened[address] = listener
         except SetupError:
-            for door in opened.values():
-                door.close()
+            for listener in opened.values():
+                listener.close()
             raise
         return opened
 
-    def _set_routes(self, opened: dict[Address, Door]) -> None:
-        for address, door in self.doors.items():
-            door.set_routes([route for route in self._settings.route if route.listen == address])
-            for route in door.routes.values() if address in opened else ():
-                target = route.status(door.address)["target"]
-                log.info("ModwareClient listening", name=self.core.name, on=door.address, to=target)
+    def _set_routes(self, opened: dict[Address, MasterListener]) -> None:
+        for address, listener in self.listeners.items():
+            listener.set_routes(
+                [route for route in self._settings.route if route.listen == address]
+            )
+            for route in listener.routes.values() if address in opened else ():
+                target = route.status(listener.address)["target"]
+                log.info(
+                    "ModwareClient listening", name=self.pool.name, on=listener.address, to=target
+                )
 
     async def stop(self) -> None:
-        for door in self.doors.values():
-            door.close()
+        for listener in self.listeners.values():
+            listener.close()
         patience = monotonic() + _STOP_WAIT
-        while any(door.occupied for door in self.doors.values()) and monotonic() < patience:
+        while (
+            any(listener.occupied for listener in self.listeners.values())
+            and monotonic() < patience
+        ):
             await asyncio.sleep(0.01)
-        await self.core.stop()
+        await self.pool.stop()
 
     def status(self) -> dict[str, Any]:
-        doors, status = self.doors.values(), self.core.status()
+        listeners, status = self.listeners.values(), self.pool.status()
         return {
             **status,
-            "warnings": status["warnings"] + [text for door in doors for text in door.warnings()],
-            "listen": [str(door.address) for door in doors],
-            "devices": [route.status(d.address) for d in doors for route in d.routes.values()],
+            "warnings": status["warnings"]
+            + [text for listener in listeners for text in listener.warnings()],
+            "listen": [str(listener.address) for listener in listeners],
+            "devices": [route.status(d.address) for d in listeners for route in d.routes.values()],
         }

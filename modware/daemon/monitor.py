@@ -25,7 +25,7 @@ from modware.runtime import files, logs
 from modware.runtime.events import Events, log
 from modware.runtime.outages import describe_units
 from modware.transport.address import Address
-from modware.transport.lobby import Lobby
+from modware.transport.pending import PendingConnections
 from modware.transport.sockets import bound, endpoint, listen
 
 _Reply = tuple[str, str, bytes]  # status, content type, body
@@ -94,8 +94,8 @@ class Monitor:
         def evict(exchange: Any, _code: str) -> None:
             exchange.drop()
 
-        lobby = Lobby(limits.MAX_MONITOR_CONNECTIONS, evict)
-        listener = await listen(lambda: _Exchange(answer, lobby, self._service.events), address)
+        pending = PendingConnections(limits.MAX_MONITOR_CONNECTIONS, evict)
+        listener = await listen(lambda: _Exchange(answer, pending, self._service.events), address)
         self._listeners.append(listener)
         return bound(listener)
 
@@ -186,20 +186,24 @@ def running(keys: Path) -> list[dict[str, Any]]:
 class _Exchange(asyncio.Protocol):
     """One GET and its answer."""
 
-    def __init__(self, answer: Callable[[bytes], _Reply], lobby: Lobby, events: Events) -> None:
-        self._answer, self._lobby, self._events = answer, lobby, events
+    def __init__(
+        self, answer: Callable[[bytes], _Reply], pending: PendingConnections, events: Events
+    ) -> None:
+        self._answer, self._pending_connections, self._events = answer, pending, events
         self._request = b""
 
     def connection_made(self, transport: Any) -> None:
         self._transport: asyncio.Transport = transport
-        self._lobby.enter(self, endpoint(transport, "peername").host, limits.MONITOR_TIMEOUT)
+        self._pending_connections.enter(
+            self, endpoint(transport, "peername").host, limits.MONITOR_TIMEOUT
+        )
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._lobby.leave(self)
+        self._pending_connections.leave(self)
 
     def drop(self) -> None:
         self._events.note("monitor_dropped", "", "dropped a slow or surplus monitoring connection")
-        self._lobby.leave(self)
+        self._pending_connections.leave(self)
         self._transport.abort()
 
     def data_received(self, data: bytes) -> None:

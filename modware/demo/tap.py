@@ -44,11 +44,11 @@ class Tap:
             self._writers.append(far_writer)
             number = next(self._numbers)
             await asyncio.gather(
-                self._pump(reader, far_writer, number, True),
-                self._pump(far_reader, writer, number, False),
+                self._send_queued(reader, far_writer, number, True),
+                self._send_queued(far_reader, writer, number, False),
             )
 
-    async def _pump(
+    async def _send_queued(
         self,
         reader: asyncio.StreamReader,
         writer: asyncio.StreamWriter,

@@ -119,8 +119,8 @@ class Tour:
             plc = sockets.bound(listener)
         async with _master(plc) as master:  # first, in case the PLC takes only one connection
             direct, _ = await master.round_trip()
-        door = await self._start(plc, free_port(DEFAULT_PORT) if keep else 0)
-        async with _master(door) as master:
+        entry = await self._start(plc, free_port(DEFAULT_PORT) if keep else 0)
+        async with _master(entry) as master:
             await self._show_requests(master)
             if self._capture:
                 self._capture.save(self._tap.seen, self._directory / _KEY_LOG)
@@ -146,8 +146,8 @@ class Tour:
         if keep:
             _say(
                 "Your turn",
-                f"point your Modbus TCP master at {door}, as in",
-                f"mbpoll -0 -r 0 -c 4 -1 -p {door.port} {door.host}",
+                f"point your Modbus TCP master at {entry}, as in",
+                f"mbpoll -0 -r 0 -c 4 -1 -p {entry.port} {entry.host}",
                 f"{_command()} status --keys {self._directory / 'hmi'}",
                 "Ctrl-C stops the demo.",
             )
@@ -193,10 +193,10 @@ class Tour:
             "modware", "client", "--keys", "hmi", "--server", "plc1", "--listen", f"{_HOST}:{port}",
             *(("--key-log", _KEY_LOG) if self._capture else ()),
         )  # fmt: skip
-        door = Address.parse((await self._client.logged("listening"))["on"])
+        entry = Address.parse((await self._client.logged("listening"))["on"])
         _say(
             "Running",
-            f"master -> client :{door.port} ==> server :{self._tap.target.port} -> PLC {plc}",
+            f"master -> client :{entry.port} ==> server :{self._tap.target.port} -> PLC {plc}",
             f"with the KeyServer at {keyserver}, off the data path",
         )
         verified = await self._client.logged("VerifyHost passed")
@@ -206,7 +206,7 @@ class Tour:
             f"at {verified['ip']}, MAC {verified['mac'] or 'none'}",
         )
         await self._client.logged("session opened")
-        return door
+        return entry
 
     async def _show_requests(self, master: _Master) -> None:
         if self._device:

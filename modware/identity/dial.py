@@ -31,7 +31,7 @@ async def dial_keyserver(
     lane: bytes = b"",
     token: bytes = b"",
     shows_key: bool = False,
-) -> tuple[Connection, handshakes.Agreed]:
+) -> tuple[Connection, handshakes.HandshakeResult]:
     """Tries our keys in turn: after a crash the KeyServer may not have heard of the newest."""
     untried = list(keys)
     for _ in range(limits.MAX_SUCCESSIONS):

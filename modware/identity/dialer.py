@@ -13,7 +13,7 @@ from modware.protocol import limits
 from modware.protocol.rate import Backoff
 from modware.transport.address import Address
 from modware.transport.connection import Connection
-from modware.transport.handshakes import Agreed
+from modware.transport.handshakes import HandshakeResult
 
 # These last until an operator acts, and each attempt costs a metered link some kilobytes.
 _LASTING = ("unknown_key", "wrong_keyserver", "bad_succession")
@@ -51,7 +51,7 @@ class KeyServerDialer:
     def welcomed(self) -> None:
         self._refusals.clear()
 
-    async def connect(self, lane: bytes) -> tuple[Connection, Agreed]:
+    async def connect(self, lane: bytes) -> tuple[Connection, HandshakeResult]:
         """One attempt at each address. Raises the most telling failure."""
         failure: ModwareError = LinkError("no_address", "identity.json names no KeyServer address")
         refused_us = None
@@ -77,7 +77,7 @@ class KeyServerDialer:
 
     async def _dial(
         self, address: Address, lane: bytes, shows_key: bool = False
-    ) -> tuple[Connection, Agreed]:
+    ) -> tuple[Connection, HandshakeResult]:
         identity, self._last = self._identity, address
         keys = identity.ring.keys.values()
         return await dial_keyserver(

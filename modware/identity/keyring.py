@@ -11,7 +11,7 @@ from modware.protocol.crypto import PrivateKey
 from modware.runtime import files
 
 
-class _Held(NamedTuple):
+class _StoredKey(NamedTuple):
     generation: int
     content: bytes
     key: PrivateKey
@@ -25,7 +25,7 @@ class KeyRing:
 
     def __init__(self, directory: Path, passphrase: bytes | None = None) -> None:
         self._directory, self._passphrase = directory, passphrase
-        self._held: list[_Held] = []  # newest first
+        self._held: list[_StoredKey] = []  # newest first
         self.keys: dict[bytes, PrivateKey] = {}
         """By fingerprint, newest first."""
         self.destroyed: list[int] = []
@@ -58,7 +58,7 @@ class KeyRing:
     def load(self) -> None:
         """A ring that has keys keeps them if this fails, or if every file has gone."""
         known = {held.content: held.key for held in self._held}
-        found: list[_Held] = []
+        found: list[_StoredKey] = []
         destroyed = []
         for n, text in self._read().items():
             try:
@@ -68,13 +68,13 @@ class KeyRing:
                     raise
                 destroyed.append(n)
             else:
-                found.append(_Held(n, text, key))
+                found.append(_StoredKey(n, text, key))
         if self._held and not found:
             raise SetupError("no_keys", f"{self._directory} has lost its private key; restore it")
         self._held, self.destroyed = found, destroyed
         self.keys = {held.key.public.fingerprint: held.key for held in found}
 
-    def _find(self, fingerprint: bytes) -> _Held:
+    def _find(self, fingerprint: bytes) -> _StoredKey:
         """Its newest file, should two processes each have stored the key."""
         for held in self._held:
             if held.key.public.fingerprint == fingerprint:

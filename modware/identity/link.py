@@ -28,7 +28,7 @@ from modware.protocol.rate import Backoff
 from modware.protocol.session import TO_KEYSERVER
 from modware.runtime import tasks
 from modware.runtime.events import Events, log
-from modware.runtime.loops import for_ever
+from modware.runtime.loops import restart_on_error
 from modware.transport import handshakes
 from modware.transport.connection import Connection, Handler
 
@@ -69,7 +69,9 @@ class KeyServerLink(Handler):
         self.lane = lane
         self.enforce()
         self._writer.start()
-        self._tasks = [asyncio.create_task(for_ever(work)) for work in (self._run, self._watch)]
+        self._tasks = [
+            asyncio.create_task(restart_on_error(work)) for work in (self._run, self._watch)
+        ]
 
     async def stop(self) -> None:
         await tasks.cancel(self._tasks)

@@ -11,7 +11,7 @@ from modware.protocol.control import NewKey, Roster, new_key_statement
 from modware.protocol.crypto import Label, SoftwareKey
 
 
-def tend_keys(identity: Identity, roster: Roster | None) -> NewKey | None:
+def update_key_files(identity: Identity, roster: Roster | None) -> NewKey | None:
     """Bring the key files in line with a fresh roster, and return a new key to offer. Blocks."""
     ring = identity.ring
     ring.load()

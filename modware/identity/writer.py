@@ -8,12 +8,12 @@ from typing import Protocol
 
 from modware.errors import ModwareError
 from modware.identity.directory import Identity
-from modware.identity.rotation import tend_keys
+from modware.identity.rotation import update_key_files
 from modware.protocol import limits
 from modware.protocol.control import NewKey, Roster
 from modware.runtime import tasks
 from modware.runtime.events import Events, log
-from modware.runtime.loops import for_ever
+from modware.runtime.loops import restart_on_error
 
 _STOP_WAIT = 5.0  # for the last roster to reach the disk
 
@@ -40,7 +40,7 @@ class DirectoryWriter:
         # Two tasks, so that a revocation is stored at once even while a slow box makes a key.
         chores = ((self._save_due, self._save_roster), (self._keys_due, self._update_keys))
         self._tasks = [
-            asyncio.create_task(for_ever(functools.partial(self._whenever, *chore)))
+            asyncio.create_task(restart_on_error(functools.partial(self._whenever, *chore)))
             for chore in chores
         ]
 
@@ -88,7 +88,7 @@ class DirectoryWriter:
                 "pinned the KeyServer's new key", key=identity.keyserver.fingerprint.hex()[:16]
             )
         before = identity.ring.keys.keys()
-        offer = await asyncio.to_thread(tend_keys, identity, roster)
+        offer = await asyncio.to_thread(update_key_files, identity, roster)
         if identity.ring.keys.keys() != before:
             self._owner.on_keys_changed()
         if offer:

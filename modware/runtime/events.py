@@ -53,7 +53,7 @@ class Events:
         return sum(count for (reason, _), count in self.counts.items() if reason == code)
 
 
-class Traffic:
+class ReplyStats:
     """The replies of one device or route, kept cheaply enough for the per-request path."""
 
     __slots__ = ("replies", "failures", "seconds", "last_reply", "_recent")

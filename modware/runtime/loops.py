@@ -7,7 +7,7 @@ from modware.protocol import limits
 from modware.runtime.events import log
 
 
-async def for_ever(work: Callable[[], Awaitable[None]]) -> None:
+async def restart_on_error(work: Callable[[], Awaitable[None]]) -> None:
     """Start `work` again if it raises. Revocations would otherwise stop arriving, unnoticed."""
     while True:
         try:

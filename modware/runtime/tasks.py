@@ -15,7 +15,7 @@ T = TypeVar("T")
 _key_threads = ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "keys")
 
 
-def off_loop(operation: Callable[..., T], *arguments: Any) -> asyncio.Future[T]:
+def in_key_thread(operation: Callable[..., T], *arguments: Any) -> asyncio.Future[T]:
     """Run a private-key operation."""
     return asyncio.get_running_loop().run_in_executor(_key_threads, operation, *arguments)
 

@@ -25,7 +25,7 @@ from modware.runtime.events import Events, log
 from modware.server.devices.device import Device
 from modware.server.devices.table import DeviceTable
 from modware.server.mismatches import mismatches
-from modware.server.peer import Peer
+from modware.server.session import ClientSession
 from modware.server.settings import ServerSettings
 from modware.server.verify import HostVerification, require_roster
 from modware.transport import handshakes
@@ -55,8 +55,10 @@ class Server:
         self.listener: Listener = Listener(
             {Kind.HELLO: self._open_session, Kind.MAC_REQUEST: verification.answer}, self.events
         )
-        self.peers: set[Peer] = set()
-        self.devices = DeviceTable(partial(Device, events=self.events, hang_up=Peer.hang_up))
+        self.peers: set[ClientSession] = set()
+        self.devices = DeviceTable(
+            partial(Device, events=self.events, hang_up=ClientSession.hang_up)
+        )
         self._stranger_entries = RateLimit(limits.LOG_REPEATS)
         self._mismatches: list[str] = []
         self._reminder: asyncio.Task[None] | None = None
@@ -175,7 +177,7 @@ class Server:
                 self.audit.append({**entry, "detail": str(error), "from": str(connection.remote)})
             raise
         hello = agreed.hello
-        peer = Peer(
+        peer = ClientSession(
             self.name, self.devices, self.audit, self.events, self, connection, agreed,
             self.link.in_force.roster.clients[hello.name], self.settings.dry_run,
         )  # fmt: skip
@@ -184,10 +186,10 @@ class Server:
         log.info("session opened", client=hello.name, peer=connection.remote)
         connection.start(agreed.session, peer)
 
-    def on_rekeyed(self, agreed: handshakes.Agreed) -> None:
+    def on_rekeyed(self, agreed: handshakes.HandshakeResult) -> None:
         self.key_log.record(agreed)
 
-    def on_session_closed(self, session: Peer) -> None:
+    def on_session_closed(self, session: ClientSession) -> None:
         self.peers.discard(session)
 
     def status(self) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from modware.protocol.crypto import sha256
 from modware.protocol.frames import Kind
 from modware.protocol.rate import RateLimit
 from modware.runtime.events import log
-from modware.runtime.tasks import off_loop
+from modware.runtime.tasks import in_key_thread
 from modware.transport import handshakes, sockets
 from modware.transport.connection import Connection
 
@@ -68,7 +68,9 @@ class HostVerification:
         if answer is None:
             self._admit(connection)
             async with handshakes.time_limit("answering a ticket"):
-                answer = await off_loop(verifyhost.answer, ticket, keys[sha256(ticket.server_key)])
+                answer = await in_key_thread(
+                    verifyhost.answer, ticket, keys[sha256(ticket.server_key)]
+                )
             self._answered[digest] = answer
             if len(self._answered) > limits.MAX_RATE_KEYS:
                 del self._answered[next(iter(self._answered))]

@@ -12,7 +12,7 @@ from modware.protocol.crypto import Label, PrivateKey, PublicKey
 from modware.protocol.frames import Kind
 from modware.protocol.handshake import Hello, Initiator, Responder, SessionKeys
 from modware.protocol.session import Profile, Session
-from modware.runtime.tasks import off_loop
+from modware.runtime.tasks import in_key_thread
 from modware.transport import sockets
 from modware.transport.address import Address
 from modware.transport.connection import Connection
@@ -21,7 +21,7 @@ Authorize = Callable[[Hello], tuple[PrivateKey, PublicKey]]
 """Gives our key and the initiator's, or raises Refused."""
 
 
-class Agreed(NamedTuple):
+class HandshakeResult(NamedTuple):
     session: Session
     keys: SessionKeys
     hello: Hello
@@ -70,7 +70,7 @@ async def initiate(
     lane: bytes = b"",
     token: bytes = b"",
     shows_key: bool = False,
-) -> Agreed:
+) -> HandshakeResult:
     """For a new session the caller then calls `connection.start`. A refused rekey harms nothing."""
     rekey = connection.established
     binding = connection.session.id if rekey else b""
@@ -80,7 +80,7 @@ async def initiate(
     async with time_limit("the handshake"):
         connection.send_frame(Kind.HELLO, initiator.body)
         transcript = initiator.on_challenge(await first_answer(connection, Kind.CHALLENGE))
-        signature = await off_loop(own.sign, Label.PROOF, transcript)
+        signature = await in_key_thread(own.sign, Label.PROOF, transcript)
         proved_at = monotonic()
         connection.send_frame(Kind.PROOF, initiator.proof(signature))
         keys = initiator.on_attest((await connection.receive(Kind.ATTEST))[1])
@@ -93,7 +93,7 @@ async def initiate(
         session = Session(keys, True, profile, monotonic())
         session.fresh = proved_at
     assert isinstance(initiator.peer, PublicKey)
-    return Agreed(session, keys, initiator.hello, own, initiator.peer)
+    return HandshakeResult(session, keys, initiator.hello, own, initiator.peer)
 
 
 async def respond(
@@ -103,7 +103,7 @@ async def respond(
     authorize: Authorize,
     proven: Callable[[Hello], None] | None = None,
     admit: Callable[[Hello], None] | None = None,
-) -> Agreed:
+) -> HandshakeResult:
     """`proven` runs once the initiator has shown who it is, before any private-key operation.
 
     `admit` runs just before Attest, with no pause between it and our return. Either may refuse.
@@ -116,7 +116,7 @@ async def respond(
         transcript = responder.on_proof((await connection.receive(Kind.PROOF))[1])
         if proven:
             proven(responder.hello)
-        signature = await off_loop(own.sign, Label.ATTEST, transcript)
+        signature = await in_key_thread(own.sign, Label.ATTEST, transcript)
     authorize(responder.hello)  # it may have been revoked while we waited
     if admit:
         admit(responder.hello)
@@ -127,7 +127,7 @@ async def respond(
     else:
         session = Session(keys, False, profile, monotonic())
     connection.send_frame(Kind.ATTEST, attest)
-    return Agreed(session, keys, responder.hello, own, peer)
+    return HandshakeResult(session, keys, responder.hello, own, peer)
 
 
 def respond_to_rekey(
@@ -135,7 +135,7 @@ def respond_to_rekey(
     body: bytes,
     name: str,
     authorize: Authorize,
-    done: Callable[[Agreed], None],
+    done: Callable[[HandshakeResult], None],
 ) -> None:
     """A rekey may change either party's key, but never who they are."""
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from modware.errors import SetupError, os_reason
 from modware.runtime import files
 from modware.runtime.events import Events, log
-from modware.transport.handshakes import Agreed
+from modware.transport.handshakes import HandshakeResult
 
 
 class KeyLog:
@@ -27,7 +27,7 @@ class KeyLog:
                 ) from None
             log.warning("key log is on: whoever reads it can read captured traffic", path=path)
 
-    def record(self, agreed: Agreed) -> None:
+    def record(self, agreed: HandshakeResult) -> None:
         if self.path:
             parts = (agreed.hello.nonce, agreed.keys.initiator.cipher, agreed.keys.responder.cipher)
             try:

@@ -12,7 +12,7 @@ from modware.runtime.events import Events
 from modware.transport import sockets
 from modware.transport.address import Address
 from modware.transport.connection import Connection
-from modware.transport.lobby import Lobby, explain
+from modware.transport.pending import PendingConnections, explain
 
 Greeter = Callable[[Connection, bytes], Awaitable[None]]
 """Takes a connection from its first frame's body to a session, or to its end."""
@@ -22,8 +22,8 @@ class Listener:
     def __init__(self, greeters: dict[Kind, Greeter], events: Events) -> None:
         self._greeters, self._events = greeters, events
         # Apart, so that silent connections cannot push out one that is half-way through.
-        self._silent = Lobby(limits.MAX_STRANGERS, self._evict)
-        self._speaking = Lobby(limits.MAX_STRANGERS, self._evict)
+        self._silent = PendingConnections(limits.MAX_STRANGERS, self._evict)
+        self._speaking = PendingConnections(limits.MAX_STRANGERS, self._evict)
         self._greeting: set[Connection] = set()
         self._proven: dict[Connection, str] = {}  # with names, while they wait for our signature
         self._server: asyncio.Server | None = None

@@ -36,7 +36,7 @@ def many_keys():
 def _enroll(plant, count):
     """Half are clients, each allowed at one server of the other half."""
     plant.init()
-    fleet, keys = plant.home.fleet(), list(itertools.islice(many_keys(), count))
+    fleet, keys = plant.data_dir.fleet(), list(itertools.islice(many_keys(), count))
     names = [f"{role}{number}" for number in range(count // 2) for role in ("server", "client")]
     with plant.change() as change:
         for name, key in zip(names, keys, strict=True):

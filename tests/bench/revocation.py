@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 
 from keyserver.fleet import enrollment, policy
-from keyserver.fleet.provision import Details, enroll_to_directory
+from keyserver.fleet.provision import EnrollmentRequest, enroll_to_directory
 from tests.support.admin import Admin
 from tests.support.device import ScriptedDevice
 from tests.support.master import read, registers
@@ -49,7 +49,9 @@ def measure(label, database):
             times["revoke"].append(time_to_bite(plant, device, enrollment.revoke, "hmi"))
             plant.client.stop()
             shutil.rmtree(plant.client.keys)
-            enroll_to_directory(plant.home, Details("hmi", "client"), plant.client.keys, "bench")
+            enroll_to_directory(
+                plant.data_dir, EnrollmentRequest("hmi", "client"), plant.client.keys, "bench"
+            )
             plant.client.start().ready()
     for command, seconds in times.items():
         median, longest = 1000 * statistics.median(seconds), 1000 * max(seconds)

@@ -98,7 +98,7 @@ def test_an_impostor_keyserver_cannot_give_a_roster(local):
     with Impostor(local.ports["keyserver"], "keyserver", roster):
         local.client = local.start_client()
         assert_refused(local, "bad_signature", "Attest is not signed by the expected key")
-    assert local.client.core.identity.roster is None
+    assert local.client.pool.identity.roster is None
     assert not (local.path / "hmi" / "roster.json").exists()
 
 
@@ -144,7 +144,7 @@ def test_an_escrowed_server_gives_the_expected_signature(local, device, monkeypa
 
 def test_a_signature_other_than_the_expected_one_is_refused(local, device):
     local.enroll_pair(escrow=True)
-    with local.home.store.write() as db:
+    with local.data_dir.store.write() as db:
         db.execute(schema.keys.update().values(escrow=key("other").pem()))
     start_three(local, device)
     assert_refused(local, "unexpected_signature", "not the expected one")

@@ -137,7 +137,7 @@ def test_the_keyservers_rotation_survives_a_kill_of_each_party(plant, device):
         assert live_keys(plant, "keyserver") == old
         # The database names the new key, and the old one is still on disk.
         plant.keyserver.kill()
-        authority.rotate(plant.home, plant.home.fleet(), "test")
+        authority.rotate(plant.data_dir, plant.data_dir.fleet(), "test")
         assert len(key_files(plant.directory)) == 2
         # The proxies are being told of it.
         gate.hold(None, BACK, Kind.REFUSAL)

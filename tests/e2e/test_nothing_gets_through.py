@@ -6,7 +6,7 @@ import socket
 import pytest
 
 from keyserver.fleet import policy
-from modware.client.sessions.dialer import Contact
+from modware.client.sessions.dialer import ServerDialer
 from modware.protocol import limits, requests
 from modware.protocol.frames import Kind
 from tests.support.ends import flipped
@@ -310,7 +310,7 @@ def test_replaying_tickets_does_not_use_up_their_clients_share(
     peer = raw()
     peer.socket.sendall(link.frames(Kind.MAC_REQUEST)[0] + link.frames(Kind.TICKET)[0])
     assert peer.receive() and peer.receive()
-    contact = Contact("plc1", local.client.core.link, local.client.events)
+    contact = ServerDialer("plc1", local.client.pool.link, local.client.events)
     assert local.run(contact.verify_host(contact.listed()[0]))
     with fails_with("too_many_tickets"):
         local.run(contact.verify_host(contact.listed()[0]))

@@ -32,7 +32,7 @@ def test_pipelined_writes_keep_their_order_across_rekeys(local, device, every):
 def test_sessions_are_replaced_when_they_come_of_age(local, device, monkeypatch):
     monkeypatch.setattr(limits, "SESSION_AGE", 0.2)
     local.start_all(device.url, PATIENT)
-    link = local.client.core.link
+    link = local.client.pool.link
     with Writer(local.ports["hmi"]) as writer:
         until(lambda: local.count(local.server, "rekey") >= 2)
         session = local.call(link.require_session).session

@@ -8,7 +8,7 @@ import sys
 import msgspec
 import pytest
 
-from keyserver.fleet.directory import Home
+from keyserver.fleet.directory import DataDirectory
 from modware.identity.directory import read_enrollment, write_enrollment
 from modware.runtime import files
 from tests.support.admin import Admin, ask_to_rotate, key_files, live_keys, wait_until_rotated
@@ -71,8 +71,8 @@ def test_all_three_parties_work_and_rotate_with_their_keys_in_tokens(plant, hsm,
     uris = {name: hsm.token(name) for name in NAMES}
     address, admin = f"{HOST}:{plant.ports['keyserver']}", Admin(plant)
     plant.cli("init", "--address", address, "--pkcs11", uris["keyserver"])
-    plant.home = Home(plant.directory)
-    plant.cleanup.callback(plant.home.store.close)
+    plant.data_dir = DataDirectory(plant.directory)
+    plant.cleanup.callback(plant.data_dir.store.close)
     keyserver = plant.start_keyserver()
     for name, role in (("plc1", "server"), ("hmi", "client")):
         token = admin.token(name, role)
@@ -117,16 +117,17 @@ def test_a_lost_database_is_restored_without_the_key_that_a_rotation_destroyed(
 ):
     address, backup = f"{HOST}:{plant.ports['keyserver']}", plant.path / "backup.json"
     plant.cli("init", "--address", address, "--pkcs11", hsm.token("box"))
-    plant.home, admin = Home(plant.directory), Admin(plant)
+    plant.data_dir, admin = DataDirectory(plant.directory), Admin(plant)
     plant.enroll_pair()
     plant.cli("backup", backup)
     plant.cli("rotate", "keyserver")
     [present] = live_keys(plant, "keyserver")
     followed = msgspec.structs.replace(
-        read_enrollment(plant.path / "hmi"), keyserver_key=plant.home.fleet().chain[-1].public_key
+        read_enrollment(plant.path / "hmi"),
+        keyserver_key=plant.data_dir.fleet().chain[-1].public_key,
     )
     write_enrollment(plant.path / "hmi", followed)  # plc1 was off, and still trusts the old key
-    plant.home.store.close()
+    plant.data_dir.store.close()
     for pattern in ["keyserver.db*"] + ["succession.json"] * (succession == "lost"):
         for file in plant.directory.glob(pattern):
             file.unlink()

@@ -36,7 +36,7 @@ def totals(trials):
 
 
 def _start(plant, trials):
-    if not plant.home:
+    if not plant.data_dir:
         plant.enroll_pair(access=None)
     plant.enroll("historian", "client")
     plant.allow("historian", access="read")

@@ -104,7 +104,7 @@ class Trial:
     def _count_arrivals(self):
         self._arrived = 0
         if self._bus:
-            sent = b"".join(each.data for each in self._traffic() if each.sender == MASTER)
+            sent = b"".join(each.data for each in self._stats() if each.sender == MASTER)
         else:
             taken = self._taken(self.units[0])
         for request in self._sequence.requests:
@@ -178,14 +178,14 @@ class Trial:
         self._traffic_mark = len(self._bus.traffic) if self._bus else 0
         self._taken_marks = {unit: len(unit.taken()) for unit in self.units}
 
-    def _traffic(self):
+    def _stats(self):
         return self._bus.traffic[self._traffic_mark :] if self._bus else []
 
     def _taken(self, unit):
         return unit.taken()[self._taken_marks[unit] :]
 
     def _report(self, kind, detail):
-        traffic = self._traffic()
+        traffic = self._stats()
         lines = ["on the bus:"] if traffic else []
         lines += [
             f"  {each.time - traffic[0].time:6.3f} {each.sender:<8} {each.data.hex(' ')}"

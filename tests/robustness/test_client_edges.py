@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from modware.cli import config
-from modware.client.masters.listener import Door
+from modware.client.masters.listener import MasterListener
 from modware.client.masters.settings import RouteSettings
 from modware.client.sessions.dispatcher import Dispatcher
 from modware.errors import SetupError
@@ -23,16 +23,16 @@ REQUEST = adu(1, 1, read())
 NOT_MODBUS = b"\0\1\0\7\0\2\1\3"
 
 
-async def open_door(rig, timeout=limits.MAX_TIMEOUT):
+async def open_listener(rig, timeout=limits.MAX_TIMEOUT):
     """Returns the dispatcher. It has no session, so requests wait in it."""
     dispatcher = Dispatcher("hmi", "plc1", rig.events, lambda: None)
     ids = itertools.count(1)
-    core = SimpleNamespace(
+    pool = SimpleNamespace(
         events=rig.events, master_id=ids.__next__, dispatcher=lambda _: dispatcher
     )
-    door = Door(core)
-    await door.open(Address(HOST, 0))
-    door.set_routes([RouteSettings("plc1", timeout=timeout)])
+    listener = MasterListener(pool)
+    await listener.open(Address(HOST, 0))
+    listener.set_routes([RouteSettings("plc1", timeout=timeout)])
     return dispatcher
 
 
@@ -56,7 +56,7 @@ def submit(rig, count):
 
 
 async def test_one_silent_connection_too_many_evicts_the_oldest_and_never_a_master(rig):
-    await open_door(rig)
+    await open_listener(rig)
     working = master(rig)
     silent = [rig.accept() for _ in range(limits.MAX_NEW_MASTERS)]
     assert all(wire.open for wire in silent)
@@ -66,7 +66,7 @@ async def test_one_silent_connection_too_many_evicts_the_oldest_and_never_a_mast
 
 
 async def test_only_a_whole_request_stops_the_clock_of_a_new_connection(rig):
-    await open_door(rig)
+    await open_listener(rig)
     wires = [master(rig, data) for data in (REQUEST, REQUEST[:-1], NOT_MODBUS, b"")]
     await rig.advance(limits.FIRST_REQUEST_TIMEOUT - JUST)
     assert all(wire.open for wire in wires)
@@ -76,7 +76,7 @@ async def test_only_a_whole_request_stops_the_clock_of_a_new_connection(rig):
 
 
 async def test_one_master_too_many_is_refused_while_all_the_others_wait_for_replies(rig):
-    dispatcher = await open_door(rig)
+    dispatcher = await open_listener(rig)
     give_session(rig, dispatcher)
     masters = [master(rig) for _ in range(limits.MAX_MASTERS)]
     assert not master(rig).open
@@ -89,7 +89,7 @@ async def test_one_master_too_many_is_refused_while_all_the_others_wait_for_repl
 
 
 async def test_a_newcomer_replaces_the_idlest_master_of_the_address_that_holds_the_most(rig):
-    await open_door(rig, timeout=0.01)
+    await open_listener(rig, timeout=0.01)
     lone = rig.accept("192.0.2.9")
     lone.feed(REQUEST)
     await rig.advance(1)
@@ -104,7 +104,7 @@ async def test_a_newcomer_replaces_the_idlest_master_of_the_address_that_holds_t
 
 
 async def test_a_request_that_is_too_long_gets_only_so_long_to_end(rig):
-    await open_door(rig)
+    await open_listener(rig)
     frame = adu(1, 1, b"\x41" * 300)
     whole, endless = master(rig, frame[:-1]), master(rig, frame[:-1])
     await rig.advance(limits.OVERLONG_TIMEOUT - JUST)
@@ -114,7 +114,7 @@ async def test_a_request_that_is_too_long_gets_only_so_long_to_end(rig):
 
 
 async def test_past_its_pipeline_and_backlog_a_master_is_not_read(rig):
-    dispatcher = await open_door(rig)
+    dispatcher = await open_listener(rig)
     data = REQUEST * 1000
     edge = limits.MASTER_PIPELINE * len(REQUEST) + limits.MASTER_BACKLOG
     wire = master(rig, data[:edge])
@@ -125,7 +125,7 @@ async def test_past_its_pipeline_and_backlog_a_master_is_not_read(rig):
 
 
 async def test_a_backlog_of_many_small_reads_also_stops_the_reading(rig):
-    await open_door(rig)
+    await open_listener(rig)
     wire = master(rig, REQUEST * limits.MASTER_PIPELINE)
     for _ in range(limits.MASTER_BACKLOG_READS + 1):
         assert wire.reading
@@ -134,7 +134,7 @@ async def test_a_backlog_of_many_small_reads_also_stops_the_reading(rig):
 
 
 async def test_a_master_with_unread_replies_gets_nothing_more_submitted(rig):
-    dispatcher = await open_door(rig)
+    dispatcher = await open_listener(rig)
     wire = master(rig)
     assert wire.high_water == limits.MASTER_WRITE_BUFFER
     wire.protocol.pause_writing()
@@ -147,7 +147,7 @@ async def test_a_master_with_unread_replies_gets_nothing_more_submitted(rig):
 
 
 async def test_a_master_that_is_being_closed_gets_only_so_long_to_read(rig):
-    await open_door(rig)
+    await open_listener(rig)
     wire = rig.accept()
     wire.stuck = True
     wire.feed(b"\xff" * 7)
@@ -159,7 +159,7 @@ async def test_a_master_that_is_being_closed_gets_only_so_long_to_read(rig):
 
 
 async def test_one_frame_too_many_that_is_not_modbus_closes_the_connection(rig):
-    await open_door(rig)
+    await open_listener(rig)
     wire, other = (master(rig, NOT_MODBUS * limits.MASTER_JUNK[0]) for _ in range(2))
     await rig.advance()
     assert wire.open
@@ -170,14 +170,14 @@ async def test_one_frame_too_many_that_is_not_modbus_closes_the_connection(rig):
 
 
 async def test_one_waiting_request_too_many_gets_06(rig):
-    await open_door(rig)
+    await open_listener(rig)
     assert not any(wire.written for wire in submit(rig, limits.MAX_WAITING))
     assert master(rig).written == adu(1, 1, failure(read(), 0x06))
     assert rig.count("client_busy") == 1
 
 
 async def test_the_client_holds_back_the_request_that_would_be_one_too_many(rig):
-    dispatcher = await open_door(rig)
+    dispatcher = await open_listener(rig)
     give_session(rig, dispatcher)
     submit(rig, limits.MAX_OUTSTANDING)
     assert not dispatcher.waiting
@@ -194,7 +194,7 @@ async def test_the_client_holds_back_the_request_that_would_be_one_too_many(rig)
     ],
 )
 async def test_the_deadline_is_a_margin_before_the_timeout(rig, timeout, margin):
-    link = give_session(rig, await open_door(rig, timeout))
+    link = give_session(rig, await open_listener(rig, timeout))
     wire = master(rig)
     await rig.advance()
     ((_, _, plaintext),) = Session(KEYS, False, DATA, 0).records.feed(link.written)
@@ -216,7 +216,7 @@ def test_a_time_setting_is_refused_past_the_largest():
 
 
 async def test_a_request_one_byte_too_long_gets_03(rig):
-    dispatcher = await open_door(rig)
+    dispatcher = await open_listener(rig)
     fits, too_long = (master(rig, adu(1, 1, b"A" * (MAX_REQUEST + n))) for n in (0, 1))
     await rig.advance()
     assert (fits.written, too_long.written) == (b"", adu(1, 1, b"\xc1\x03"))

@@ -31,11 +31,11 @@ async def test_a_proxy_follows_only_so_many_changes_of_key(monkeypatch, changes,
 @pytest.mark.parametrize("extra", [0, 1])
 def test_the_report_of_old_keys_in_use_fits_a_control_message(local, device, monkeypatch, extra):
     local.start_all(device.url)
-    core, (member,) = local.client.core, local.keyserver.members["hmi"]
+    pool, (member,) = local.client.pool, local.keyserver.members["hmi"]
     old = [n.to_bytes(32) for n in range(limits.MAX_NEEDS + extra)]
     servers = {f"s{n}": control.RosterServer((b"\xff" * 32, key)) for n, key in enumerate(old)}
-    roster = control.Roster(core.link.in_force.roster.own, servers=servers)
-    monkeypatch.setattr(core, "keys_in_use", lambda: old)
+    roster = control.Roster(pool.link.in_force.roster.own, servers=servers)
+    monkeypatch.setattr(pool, "keys_in_use", lambda: old)
     local.call(member.connection.send_control, roster)
     until(lambda: member._applied and member._applied.needs)
     assert len(member._applied.needs) == limits.MAX_NEEDS

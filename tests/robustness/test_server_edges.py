@@ -13,7 +13,7 @@ from modware.modbus.pdu import MAX_REPLY
 from modware.protocol import limits
 from modware.protocol.control import DeviceState, Inspect, Inspection, Watch
 from modware.protocol.requests import ANSWERED, BUSY, NOT_SENT, UNKNOWN
-from modware.runtime.events import Traffic
+from modware.runtime.events import ReplyStats
 from modware.server.devices.device import Device
 from modware.server.devices.line import Line
 from modware.server.devices.queue import Job
@@ -40,7 +40,7 @@ class Client:
 
 def connected_line(rig, **settings):
     port = Mock()
-    line = Line(DeviceSettings(URL, **settings), port, rig.clock, rig.events, Traffic())
+    line = Line(DeviceSettings(URL, **settings), port, rig.clock, rig.events, ReplyStats())
     line.wake()
     line.connected()
     return line, port

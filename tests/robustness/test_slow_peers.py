@@ -123,7 +123,7 @@ def test_a_server_that_stops_reading_is_dropped_despite_its_heartbeats(local, de
     second = {"server": "plc2", "listen": f"{HOST}:{local.ports['second']}", "timeout": 0.01}
     with DeafServer(local.ports["plc2"]):
         local.start_all({"url": device.url, **PATIENT}, [PATIENT, second])
-        connection = local.call(local.client.core.dispatcher, "plc2").connection
+        connection = local.call(local.client.pool.dispatcher, "plc2").connection
         sock = connection._transport.get_extra_info("socket")
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 8192)
         with undisturbed(local):

@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from keyserver.fleet.provision import Details, enroll_with_token
+from keyserver.fleet.provision import EnrollmentRequest, enroll_with_token
 from modware.errors import Refused
 from modware.protocol import codec, control, frames, limits, token
 from modware.protocol.crypto import Label, SoftwareKey
@@ -156,7 +156,9 @@ def test_the_keyserver_issues_only_so_many_tickets_to_one_client(start):
 
 def test_a_token_id_buys_few_signatures_from_one_address_or_from_many(start, private_operations):
     site = start("JOIN_ATTEMPTS", "TOKEN_ATTEMPTS")
-    seen = token.decode(enroll_with_token(site.home, Details("stranger", "client"), 600, "test")).id
+    seen = token.decode(
+        enroll_with_token(site.data_dir, EnrollmentRequest("stranger", "client"), 600, "test")
+    ).id
     each, total = limits.JOIN_ATTEMPTS[0], limits.TOKEN_ATTEMPTS[0]
 
     def join_from(source):

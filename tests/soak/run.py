@@ -170,19 +170,19 @@ class _Soak:
 
     def _rotate(self, name):
         """Only begins it, so that it runs on into the faults that follow."""
-        home = self._plant.home
+        data_dir = self._plant.data_dir
         until(partial(self._rotated, name), 120, f"the last rotation of {name} finishing")
         if name == "keyserver":
-            authority.rotate(home, home.fleet(), "soak")
+            authority.rotate(data_dir, data_dir.fleet(), "soak")
         else:
             with self._plant.change() as change:
                 enrollment.ask_to_rotate(change, name)
 
     def _rotated(self, name):
-        fleet = self._plant.home.fleet()
+        fleet = self._plant.data_dir.fleet()
         return name == "keyserver" or not (fleet.proxies[name].rotate or fleet.live_keys(name)[1:])
 
     def _finish_rotations(self):
         until(lambda: all(map(self._rotated, PROXIES)), 120, "all rotations finishing")
-        fleet = self._plant.home.fleet()
+        fleet = self._plant.data_dir.fleet()
         self._result.rotations = len(fleet.keys) - len(PROXIES) + len(fleet.chain) - 1

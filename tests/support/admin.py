@@ -124,7 +124,7 @@ def patiently(condition, what):
 
 def live_keys(site, name):
     """Fingerprints, newest first."""
-    fleet = site.home.fleet()
+    fleet = site.data_dir.fleet()
     if name == "keyserver":
         return [fleet.fingerprint]
     return [key.fingerprint for key in fleet.live_keys(name)]
@@ -175,7 +175,7 @@ def greet_keyserver(site, name, key, replica="keyserver"):
 
     async def greet():
         address = Address(HOST, site.ports[replica])
-        public = site.home.fleet().chain[-1].public_key
+        public = site.data_dir.fleet().chain[-1].public_key
         connection, _ = await dial_keyserver(address, name, [key], PublicKey(public))
         connection.close()
 

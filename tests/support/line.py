@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from modware.endpoints.url import DeviceUrl
-from modware.runtime.events import Traffic
+from modware.runtime.events import ReplyStats
 from modware.server.devices.line import Line
 from modware.server.devices.queue import Job
 from modware.server.devices.settings import DeviceSettings
@@ -47,7 +47,7 @@ class Bench:
         self.on_write = self.on_finish = lambda _: None
         self._alarm, self._agenda, self._order = math.inf, [], itertools.count()
         self._clients, self._attempt = {}, None
-        self.line = Line(self.settings, self, lambda: self.now, self, Traffic())
+        self.line = Line(self.settings, self, lambda: self.now, self, ReplyStats())
         self.line.wake()
         self.run(0)
 

@@ -6,7 +6,7 @@ import threading
 import uvloop
 from structlog.testing import capture_logs
 
-from keyserver.fleet.directory import Home
+from keyserver.fleet.directory import DataDirectory
 from keyserver.replica.service import KeyServer
 from modware.cli import config
 from modware.client.service import Client
@@ -65,7 +65,9 @@ class LocalPlant(Site):
 
     def start_keyserver(self, ageing=None):
         listen = Address(HOST, self.ports["keyserver"])
-        return self.start(KeyServer, Home(self.directory, self.home.passphrase), listen, ageing)
+        return self.start(
+            KeyServer, DataDirectory(self.directory, self.data_dir.passphrase), listen, ageing
+        )
 
     def start_server(self, devices, name="plc1", **top):
         path = self.server_config(devices, name, **top)

@@ -5,7 +5,7 @@ import json
 
 from keyserver.fleet import policy, wording
 from keyserver.fleet.directory import initialise
-from keyserver.fleet.provision import Details, enroll_to_directory
+from keyserver.fleet.provision import EnrollmentRequest, enroll_to_directory
 from modware.identity.keyring import KeyRing
 from modware.runtime import files
 from tests.support.master import Master
@@ -40,7 +40,7 @@ class Site:
         self.directory = path / "keyserver"
         self.ports = _Ports()
         self.cleanup = contextlib.ExitStack()
-        self.home = None
+        self.data_dir = None
 
     def __enter__(self):
         return self
@@ -54,22 +54,22 @@ class Site:
             files.make_directory(self.directory)
             KeyRing(self.directory).add(key("keyserver").pem())
         addresses = addresses or [f"{HOST}:{self.ports['keyserver']}"]
-        self.home = initialise(self.directory, addresses, "test", **options)
-        self.cleanup.callback(self.home.store.close)
+        self.data_dir = initialise(self.directory, addresses, "test", **options)
+        self.cleanup.callback(self.data_dir.store.close)
 
     def enroll(self, name, role, *, port=None, mac=None, escrow=False):
         """`port` is where clients dial a server, if not straight at it."""
-        if self.home is None:
+        if self.data_dir is None:
             self.init()
         address = f"{HOST}:{port or self.ports[name]}" if role == "server" else None
-        details = Details(name, role, address, mac)
+        details = EnrollmentRequest(name, role, address, mac)
         enroll_to_directory(
-            self.home, details, self.path / name, "test", escrow=escrow, key=key(name)
+            self.data_dir, details, self.path / name, "test", escrow=escrow, key=key(name)
         )
         return self.path / name
 
     def change(self):
-        return self.home.store.change("test")
+        return self.data_dir.store.change("test")
 
     def allow(self, client="hmi", server="plc1", access="write", **rule):
         """`rule` is as `wording.parse` takes it, as in `addresses=["0-99"]`."""

@@ -44,7 +44,7 @@ def story(tmp_path_factory):
     packets = dissect(sniffer.path, keys=keys)
     return SimpleNamespace(
         path=sniffer.path, keys=keys, packets=packets, port=ports[0], keyserver=ports[1],
-        door=ports[2], every=packets.numbers("frame.number"),
+        listener=ports[2], every=packets.numbers("frame.number"),
     )  # fmt: skip
 
 
@@ -123,11 +123,11 @@ def test_sessions_with_the_keyserver_are_named_and_never_readable(story):
 
 
 def test_decode_as_finds_both_modware_and_plain_modbus_without_the_heuristic(story):
-    options = [f"-dtcp.port=={port},modware" for port in (story.port, story.door)]
+    options = [f"-dtcp.port=={port},modware" for port in (story.port, story.listener)]
     packets = dissect(story.path, *options, "-o", "tcp.try_heuristic_first:FALSE", keys=story.keys)
     assert readings(replies(packets, story.port)) == rounds(*ROUNDS)
-    assert readings(replies(packets, story.door)) == rounds(*ROUNDS)
-    assert not packets.to(story.door).all("modware.type")
+    assert readings(replies(packets, story.listener)) == rounds(*ROUNDS)
+    assert not packets.to(story.listener).all("modware.type")
     assert not warnings(packets)
 
 

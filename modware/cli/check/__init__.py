@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 from modware.cli import common, config, mqtt, proxies
-from modware.cli.check.client import walk_client
-from modware.cli.check.server import walk_server
-from modware.cli.check.walk import Broken, Walk
+from modware.cli.check.client import check_client
+from modware.cli.check.report import CheckReport, HopFailed
+from modware.cli.check.server import check_server
 from modware.client.settings import ClientSettings
 from modware.daemon import process
 from modware.errors import SetupError
@@ -29,17 +29,17 @@ def _from_file(file: Path, flags: dict[str, Any]) -> ClientSettings | ServerSett
 
 
 def _from_gateway_file(
-    walk: Walk, file: Path, keys: Path | None, config_only: bool
+    report: CheckReport, file: Path, keys: Path | None, config_only: bool
 ) -> ClientSettings | None:
     """None if there is nothing more to check, since such a file names no keys."""
     bridge, warnings = mqtt.check_gateway_file(file)
-    walk.passed("configuration", f"{file} is a valid file of Open Modbus Gateway")
+    report.passed("configuration", f"{file} is a valid file of Open Modbus Gateway")
     for warning in warnings:
-        walk.warned("configuration", warning)
+        report.warned("configuration", warning)
     if config_only:
         return None
     if keys is None:
-        walk.not_in_force("keys", "that file names none; give --keys KEYS to check the path too")
+        report.not_in_force("keys", "that file names none; give --keys KEYS to check the path too")
         return None
     return ClientSettings(keys, mqtt=bridge)
 
@@ -82,27 +82,27 @@ def check(
         raise click.UsageError("with --config, the file names the servers and devices")
     if not file and (config_only or not keys):
         raise click.UsageError("give --config FILE" + ("" if config_only else ", or --keys KEYS"))
-    walk = Walk(quiet=as_json, strict=strict)
+    report = CheckReport(quiet=as_json, strict=strict)
     try:
-        with walk.hop("configuration" if file else "keys"):
+        with report.hop("configuration" if file else "keys"):
             if file and file.is_file() and mqtt.is_gateway_file(file):
-                settings: Any = _from_gateway_file(walk, file, keys, config_only)
+                settings: Any = _from_gateway_file(report, file, keys, config_only)
                 config_only = settings is None
             elif file:
                 settings = _from_file(file, proxies.given(keys=keys))
-                walk.passed("configuration", f"{file} is valid")
+                report.passed("configuration", f"{file} is valid")
                 bridge = getattr(settings, "mqtt", None)
                 for warning in bridge.warnings() if bridge else ():
-                    walk.warned("configuration", warning)
+                    report.warned("configuration", warning)
                 keys = settings.keys
             else:
                 assert keys
                 settings = _from_flags(keys, server, device)
         if isinstance(settings, ClientSettings) and not config_only:
-            process.run(walk_client(walk, settings, unit))
+            process.run(check_client(report, settings, unit))
         elif not config_only:
             assert keys
-            process.run(walk_server(walk, keys, settings, unit))
-    except Broken:
+            process.run(check_server(report, keys, settings, unit))
+    except HopFailed:
         pass
-    sys.exit(walk.conclude())
+    sys.exit(report.conclude())

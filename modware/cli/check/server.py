@@ -9,13 +9,13 @@ from time import monotonic
 from typing import Any
 
 from modware.cli import output
-from modware.cli.check.walk import Broken, Walk, describe_read, probe_link
+from modware.cli.check.report import CheckReport, HopFailed, describe_read, probe_link
 from modware.client.sessions import reasons
 from modware.daemon import monitor
 from modware.endpoints import schemes
 from modware.protocol.limits import CONNECT_TIMEOUT, MAX_DIALLED
 from modware.protocol.requests import ANSWERED
-from modware.runtime.events import Events, Traffic
+from modware.runtime.events import Events, ReplyStats
 from modware.runtime.outages import describe_units
 from modware.server.devices import advice
 from modware.server.devices.port import DevicePort
@@ -29,7 +29,7 @@ from modware.transport.address import Address
 _READ = b"\x03\0\0\0\1"
 
 
-class _Asker:
+class _ProbeOwner:
     name = "check"
 
     def __init__(self) -> None:
@@ -40,59 +40,61 @@ class _Asker:
             self.result.set_result((outcome, payload))
 
 
-async def walk_server(
-    walk: Walk, keys: Path, settings: ServerSettings | None, unit: int | None
+async def check_server(
+    report: CheckReport, keys: Path, settings: ServerSettings | None, unit: int | None
 ) -> None:
-    async with probe_link(walk, keys, "server") as link:
+    async with probe_link(report, keys, "server") as link:
         if clients := sorted(link.in_force.roster.clients):
-            walk.passed("roster", f"{len(clients)} allowed: {', '.join(clients[:10])}")
+            report.passed("roster", f"{len(clients)} allowed: {', '.join(clients[:10])}")
         else:
             name = link.identity.name
-            walk.failed(
+            report.failed(
                 "roster",
                 f"no allowed client has joined; let it join, or run: keyserver allow CLIENT {name}",
             )
-    with walk.hop("service"):
+    with report.hop("service"):
         running = await asyncio.to_thread(monitor.running, keys)
     if running:
         devices = [device["name"] for device in running[0]["devices"]]
         for warning in mismatches(link, Address.parse(running[0]["listen"][0]), devices):
-            walk.warned("configuration", warning)
-        return _report_running(walk, running[0], settings)
+            report.warned("configuration", warning)
+        return _report_running(report, running[0], settings)
     if settings is None:
-        return walk.not_in_force("device", "NO SERVER IS RUNNING; start it, or give --device URL")
+        return report.not_in_force("device", "NO SERVER IS RUNNING; start it, or give --device URL")
     for warning in mismatches(link, settings.listen, [each.name for each in settings.device]):
-        walk.warned("configuration", warning)
-    with walk.hop("service"):  # whatever holds the port may be a server that holds the device
+        report.warned("configuration", warning)
+    with report.hop("service"):  # whatever holds the port may be a server that holds the device
         (await sockets.listen(asyncio.Protocol, settings.listen)).close()
-    walk.not_in_force("service", f"NO SERVER IS RUNNING; {settings.listen} is free for it")
+    report.not_in_force("service", f"NO SERVER IS RUNNING; {settings.listen} is free for it")
     for device in settings.device:
-        with contextlib.suppress(Broken), walk.hop("device"):
-            await _probe(walk, device, 1 if unit is None else unit)
+        with contextlib.suppress(HopFailed), report.hop("device"):
+            await _probe(report, device, 1 if unit is None else unit)
 
 
-def _report_running(walk: Walk, status: dict[str, Any], settings: ServerSettings | None) -> None:
-    walk.passed("service", f"running as pid {status['pid']}, on {status['listen'][0]}")
+def _report_running(
+    report: CheckReport, status: dict[str, Any], settings: ServerSettings | None
+) -> None:
+    report.passed("service", f"running as pid {status['pid']}, on {status['listen'][0]}")
     for problem in (p for p in status["problems"] if not p.startswith("device ")):
-        walk.failed("service", problem)
+        report.failed("service", problem)
     for device in status["devices"]:
         name, down = device["name"], device["units_down"]
         if error := advice.on_status(device):
-            walk.failed("device", f"{name}: {error}")
+            report.failed("device", f"{name}: {error}")
         elif down:
-            walk.failed("device", f"{name}: {describe_units(down)}")
+            report.failed("device", f"{name}: {describe_units(down)}")
         else:
             last = output.ago(device["last_reply_age"])
-            walk.passed("device", f"{name} is connected; last good reply: {last}")
+            report.passed("device", f"{name} is connected; last good reply: {last}")
     in_force = {(device["name"], device["target"]) for device in status["devices"]}
     for each in settings.device if settings else ():
         if (each.name, str(each.url)) not in in_force:
-            walk.not_in_force("device", f"{each.name} at {each.url} is not in force yet; reload")
+            report.not_in_force("device", f"{each.name} at {each.url} is not in force yet; reload")
 
 
-async def _probe(walk: Walk, settings: DeviceSettings, unit: int) -> None:
+async def _probe(report: CheckReport, settings: DeviceSettings, unit: int) -> None:
     schemes.carrier(settings.url).require_support()
-    port, asker = DevicePort(settings, Events(), Traffic()), _Asker()
+    port, asker = DevicePort(settings, Events(), ReplyStats()), _ProbeOwner()
     deadline = monotonic() + (MAX_DIALLED + 1) * CONNECT_TIMEOUT + settings.connect_delay + 1
     try:
         port.line.submit(Job(asker, 0, 0, unit, _READ, deadline))
@@ -105,5 +107,5 @@ async def _probe(walk: Walk, settings: DeviceSettings, unit: int) -> None:
     elif port.line.connector.error:
         words = advice.on_unreachable(port.line.connector.error)
     if not good:
-        raise walk.failed("device", f"{settings.name}: {words}")
-    walk.passed("device", f"{settings.name} {words}")
+        raise report.failed("device", f"{settings.name}: {words}")
+    report.passed("device", f"{settings.name} {words}")

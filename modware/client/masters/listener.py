@@ -8,29 +8,29 @@ from typing import Any
 from modware.client.masters.master import Master
 from modware.client.masters.route import Route
 from modware.client.masters.settings import RouteSettings
-from modware.client.sessions.pool import Core
+from modware.client.sessions.pool import SessionPool
 from modware.protocol import limits
 from modware.protocol.rate import RateLimit
 from modware.transport import sockets
 from modware.transport.address import Address
-from modware.transport.lobby import Lobby, explain
+from modware.transport.pending import PendingConnections, explain
 
 _WARNING_MEMORY = 600.0
 
 
-class Door:
-    def __init__(self, core: Core) -> None:
-        self._core = core
+class MasterListener:
+    def __init__(self, pool: SessionPool) -> None:
+        self._pool = pool
         self.routes: dict[Address | None, Route] = {}
         """By original destination, for in-line mode. None takes whatever else comes."""
         self._masters: set[Master] = set()
-        self._lobby = Lobby(limits.MAX_NEW_MASTERS, self._evict)
+        self._pending_connections = PendingConnections(limits.MAX_NEW_MASTERS, self._evict)
         self._junk = RateLimit(limits.MASTER_JUNK)
         self._impatience = ("", 0.0)  # the latest warning, and until when it stands
 
     async def open(self, address: Address) -> None:
-        core = self._core
-        self._server = await sockets.listen(lambda: Master(self, core.master_id()), address)
+        pool = self._pool
+        self._server = await sockets.listen(lambda: Master(self, pool.master_id()), address)
         self.address = sockets.bound(self._server)
 
     def set_routes(self, wanted: list[RouteSettings]) -> None:
@@ -39,7 +39,7 @@ class Door:
         for settings in wanted:
             route = self.routes.get(settings.original_destination)
             if route is None or not route.adopt(settings):
-                route = Route(settings, self._core.dispatcher(settings.server))
+                route = Route(settings, self._pool.dispatcher(settings.server))
             routes[settings.original_destination] = route
         self.routes = routes
         for master in self._masters:
@@ -55,7 +55,7 @@ class Door:
         return bool(self._masters)
 
     def note(self, master: Master, code: str, message: str, **fields: Any) -> None:
-        self._core.events.note(code, str(self.address), message, master=master.host, **fields)
+        self._pool.events.note(code, str(self.address), message, master=master.host, **fields)
 
     def route_for(self, master: Master, transport: asyncio.Transport) -> Route | None:
         destination = sockets.original_destination(transport) if any(self.routes) else None
@@ -66,18 +66,18 @@ class Door:
             self.note(master, "master_not_allowed", "refused a master; add it to allow_from")
         else:
             self._masters.add(master)
-            self._lobby.enter(master, master.host, limits.FIRST_REQUEST_TIMEOUT)
+            self._pending_connections.enter(master, master.host, limits.FIRST_REQUEST_TIMEOUT)
             return route
         return None
 
     def welcome(self, master: Master) -> bool:
         """At its first request. From then on strangers cannot evict it."""
-        full = len(self._masters) - len(self._lobby) >= limits.MAX_MASTERS
+        full = len(self._masters) - len(self._pending_connections) >= limits.MAX_MASTERS
         if full and not self._make_room(master):
             self.note(master, "too_many_masters", f"{limits.MAX_MASTERS} masters are connected")
             master.abort()
             return False
-        self._lobby.leave(master)
+        self._pending_connections.leave(master)
         master.known = True
         return True
 
@@ -120,7 +120,7 @@ class Door:
 
     def forget(self, master: Master) -> None:
         self._junk.forget(master)
-        self._lobby.leave(master)
+        self._pending_connections.leave(master)
         self._masters.discard(master)
 
     def _evict(self, master: Any, code: str) -> None:

@@ -11,7 +11,7 @@ from modware.client.mqtt.connection import Delivery
 from modware.client.mqtt.link import BrokerLink
 from modware.client.mqtt.settings import BridgeSettings, MqttSettings
 from modware.client.mqtt.target import Device, Target
-from modware.client.sessions.pool import Core
+from modware.client.sessions.pool import SessionPool
 from modware.errors import ProtocolError, SetupError
 from modware.modbus import pdu as modbus
 from modware.protocol.crypto import sha256
@@ -32,8 +32,8 @@ def _mqtt_of(settings: BridgeSettings) -> MqttSettings:
 class Bridge:
     def __init__(self, settings: BridgeSettings) -> None:
         self._settings = _mqtt_of(settings)
-        self.core = Core(settings)
-        self.events = self.core.events
+        self.pool = SessionPool(settings)
+        self.events = self.pool.events
         self._link: BrokerLink | None = None
         self._devices: dict[tuple[str, str | None], Device] = {}
         self._targets: dict[text.Place, Target] = {}
@@ -44,7 +44,7 @@ class Bridge:
         settings = self._settings
         context = await asyncio.to_thread(tls.context_for, settings)
         # A broker lets only one client at a time hold an id.
-        self.core.start(("mqtt", settings.broker, self._client_id()))
+        self.pool.start(("mqtt", settings.broker, self._client_id()))
         self._set_targets()
         self._connect(context)
 
@@ -52,7 +52,7 @@ class Bridge:
         """Whatever can fail comes first, so that a bad configuration changes nothing."""
         new, old = _mqtt_of(settings), self._settings
         context = await asyncio.to_thread(tls.context_for, new)
-        self.core.configure(settings, self.core.prepare(settings))
+        self.pool.configure(settings, self.pool.prepare(settings))
         self._settings = new
         self._set_targets()
         assert self._link
@@ -61,7 +61,7 @@ class Bridge:
         else:
             await self._link.stop()
             self._connect(context)
-        await self.core.keep_only(target.server for target in new.target)
+        await self.pool.keep_only(target.server for target in new.target)
 
     async def stop(self) -> None:
         self._stopping = True
@@ -70,7 +70,7 @@ class Bridge:
         patience = monotonic() + _STOP_WAIT
         while self._owes_responses() and monotonic() < patience:
             await asyncio.sleep(0.01)
-        await self.core.stop()
+        await self.pool.stop()
         if self._link:
             await self._link.stop()
 
@@ -81,7 +81,7 @@ class Bridge:
 
     def _client_id(self) -> str:
         """The default outlives a restart, and fits the 23 characters that every broker takes."""
-        ours = (socket.gethostname(), self.core.name, self._settings.request_topic)
+        ours = (socket.gethostname(), self.pool.name, self._settings.request_topic)
         digest = sha256("\0".join(ours).encode(errors="replace"))
         return self._settings.client_id or f"modware{digest.hex()[:16]}"
 
@@ -96,7 +96,7 @@ class Bridge:
             key = (own.server, own.device)
             if key not in self._devices:
                 kept = old.pop(key, None)
-                self._devices[key] = kept or Device(self.core, *key, self._respond)
+                self._devices[key] = kept or Device(self.pool, *key, self._respond)
             target = self._targets[own.place] = Target(own, self._settings, self._devices[key])
             log.info("MQTT target", name=target.name, to=target.device.label)
         for device in old.values():
@@ -153,7 +153,7 @@ class Bridge:
             target.device.submit(command, delivery.sent, may_be_copy=self._settings.qos == 1)
 
     def status(self) -> dict[str, Any]:
-        status, broker, link = self.core.status(), self._settings.broker, self._link
+        status, broker, link = self.pool.status(), self._settings.broker, self._link
         up = bool(link and link.connection)
         error = None if up else str((link and link.failure) or "connecting")
         return {

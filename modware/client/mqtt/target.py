@@ -7,7 +7,7 @@ from modware.client.mqtt import rules, text
 from modware.client.mqtt.repeats import LastWrite, Write
 from modware.client.mqtt.settings import MqttSettings, TargetSettings
 from modware.client.sessions.health import RouteHealth
-from modware.client.sessions.pool import Core
+from modware.client.sessions.pool import SessionPool
 from modware.client.sessions.request import Request
 from modware.modbus import pdu as modbus
 from modware.protocol.requests import ANSWERED, UNKNOWN
@@ -19,14 +19,14 @@ class Device:
     """To the server, this is one master. All the names that lead here share it, and its order."""
 
     def __init__(
-        self, core: Core, server: str, name: str | None, respond: Callable[[int, str], None]
+        self, pool: SessionPool, server: str, name: str | None, respond: Callable[[int, str], None]
     ) -> None:
-        self.dispatcher = core.dispatcher(server)
+        self.dispatcher = pool.dispatcher(server)
         self.label = f"{server}/{name}" if name else server
         self.present = True
         self.pending: dict[Request, tuple[int, Write | None]] = {}  # with its cookie
-        self._events, self._respond = core.events, respond
-        self._master, self._name = core.master_id(), (name or "").encode()
+        self._events, self._respond = pool.events, respond
+        self._master, self._name = pool.master_id(), (name or "").encode()
         self.health = RouteHealth(self.dispatcher, self._name)
         self._last_write = LastWrite()
 

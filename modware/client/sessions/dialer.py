@@ -12,7 +12,7 @@ from modware.protocol.crypto import PrivateKey, PublicKey, sha256
 from modware.protocol.frames import PREAMBLE, Kind
 from modware.protocol.session import DATA
 from modware.runtime.events import Events, log
-from modware.runtime.tasks import off_loop
+from modware.runtime.tasks import in_key_thread
 from modware.transport import handshakes
 from modware.transport.address import Address
 from modware.transport.connection import Connection
@@ -28,7 +28,7 @@ class VerifiedHost(NamedTuple):
     warning: str
 
 
-class Contact:
+class ServerDialer:
     def __init__(self, server: str, link: KeyServerLink, events: Events) -> None:
         self.server, self._link, self._events = server, link, events
         self._identity = link.identity
@@ -102,7 +102,7 @@ class Contact:
             _, answer = await connection.receive(Kind.TICKET_SIGNATURE)
             connection.close()
             own = keys[sha256(ticket.client_key)]
-            key = await off_loop(verifyhost.check_answer, ticket, own, answer)
+            key = await in_key_thread(verifyhost.check_answer, ticket, own, answer)
             return VerifiedHost(key, ip, mac, reply.message)
 
     def unverified(self) -> list[bytes]:
@@ -133,7 +133,7 @@ class Contact:
             self._identity.verified[self.server, fingerprint] = key
             return
 
-    async def handshake(self, connection: Connection, pair: Pair) -> handshakes.Agreed:
+    async def handshake(self, connection: Connection, pair: Pair) -> handshakes.HandshakeResult:
         self.trying = pair
         try:
             return await handshakes.initiate(
@@ -142,7 +142,7 @@ class Contact:
         finally:
             self.trying = None
 
-    async def connect(self) -> tuple[Connection, handshakes.Agreed]:
+    async def connect(self) -> tuple[Connection, handshakes.HandshakeResult]:
         """The caller starts the connection at once, since `allows` is checked last."""
         refusal: ModwareError = LinkError("no_key", "no key of ours and of the server is usable")
         for pair in self.pairs():

@@ -19,7 +19,7 @@ from modware.protocol.control import DeviceState, MasterGone, Watch
 from modware.protocol.crypto import Label, PrivateKey
 from modware.protocol.requests import ANSWERED, BUSY, NOT_SENT, PRIVATE, UNKNOWN
 from modware.runtime.events import Events
-from modware.runtime.tasks import Alarm, off_loop
+from modware.runtime.tasks import Alarm, in_key_thread
 from modware.transport.connection import Connection
 
 _MARGIN = limits.DEADLINE_MARGIN
@@ -27,9 +27,16 @@ _MAX_OUTSTANDING = limits.MAX_OUTSTANDING
 
 
 class Dispatcher:
-    def __init__(self, client: str, server: str, events: Events, nudge: Callable[[], None]) -> None:
+    def __init__(
+        self, client: str, server: str, events: Events, request_attention: Callable[[], None]
+    ) -> None:
         """`nudge` asks for a session when there is none, and for a rekey when one is due."""
-        self._client, self.server, self._events, self._nudge = client, server, events, nudge
+        self._client, self.server, self._events, self._request_attention = (
+            client,
+            server,
+            events,
+            request_attention,
+        )
         self.sign_writes = False
         self.connection: Connection | None = None
         self.key: PrivateKey | None = None
@@ -82,7 +89,7 @@ class Dispatcher:
             self._held[request.master] += 1
             self.drain()
             if self.connection is None:
-                self._nudge()
+                self._request_attention()
 
     def _has_room(self) -> bool:
         connection = self.connection
@@ -125,7 +132,7 @@ class Dispatcher:
             connection.send(session.records.request(plaintext, request))
         self.budget -= 1
         if self.budget == self.rekey_at:
-            self._nudge()
+            self._request_attention()
 
     def sign_with(self, key: PrivateKey | None) -> None:
         if key is not self.key:
@@ -158,7 +165,7 @@ class Dispatcher:
                 request.proof = serial.to_bytes(8) + future.result()
             self.drain()
 
-        self._signing = off_loop(key.sign, Label.WRITE, statement)
+        self._signing = in_key_thread(key.sign, Label.WRITE, statement)
         self._signing.add_done_callback(signed)
         return True
 

@@ -8,7 +8,7 @@ from modware.client.sessions.dispatcher import Dispatcher
 from modware.client.sessions.request import Request
 from modware.modbus import pdu as modbus
 from modware.protocol.requests import ANSWERED, MALFORMED, REFUSED
-from modware.runtime.events import Traffic
+from modware.runtime.events import ReplyStats
 from modware.runtime.outages import Outages
 
 # The session's own status tells of the first two, and the others are no fault of the device.
@@ -19,18 +19,18 @@ _CERTAIN = (*reasons.OF_WHOLE_DEVICE, "unit_down")
 class RouteHealth:
     def __init__(self, dispatcher: Dispatcher, device: bytes) -> None:
         self._dispatcher, self._device = dispatcher, device
-        self._traffic, self._outages = Traffic(), Outages()
+        self._stats, self._outages = ReplyStats(), Outages()
         dispatcher.watch(device)
 
     def record(self, request: Request, now: float) -> None:
         if request.outcome == ANSWERED:
-            self._traffic.replied(request.arrived, now)
+            self._stats.replied(request.arrived, now)
             if request.payload[0] > 0x7F and modbus.is_gateway_failure(request.payload):
                 self._outages.failed(request.unit, "gateway_failure", now)
             elif self._outages.streaks:
                 self._outages.answered(request.unit)
             return
-        self._traffic.failures += 1
+        self._stats.failures += 1
         code = request.payload.decode()
         # To refuse a write is the rules' job. To refuse every poll is an outage.
         as_intended = request.outcome in (REFUSED, MALFORMED) and not modbus.is_read(request.pdu)
@@ -49,7 +49,7 @@ class RouteHealth:
             "ready": up and not error,
             "error": error,
             "units_failing": list(causes),  # 0.1.0's `status` takes "units_down" for a server's
-            **self._traffic.status(),
+            **self._stats.status(),
         }
 
 

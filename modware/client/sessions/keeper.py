@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from time import monotonic
 from typing import Any
 
-from modware.client.sessions.dialer import Contact, Pair
+from modware.client.sessions.dialer import Pair, ServerDialer
 from modware.client.sessions.dispatcher import Dispatcher
 from modware.client.sessions.settings import SessionSettings
 from modware.errors import LinkError, ModwareError, Refused
@@ -15,13 +15,13 @@ from modware.protocol.control import Control, DeviceState, MasterGone
 from modware.protocol.rate import Backoff
 from modware.runtime import tasks
 from modware.runtime.events import Events, log
-from modware.runtime.loops import for_ever
+from modware.runtime.loops import restart_on_error
 from modware.transport.connection import Connection, Handler
-from modware.transport.handshakes import Agreed
+from modware.transport.handshakes import HandshakeResult
 from modware.transport.keylog import KeyLog
 
 
-class Upstream(Handler):
+class SessionKeeper(Handler):
     def __init__(
         self,
         server: str,
@@ -31,9 +31,9 @@ class Upstream(Handler):
         key_log: KeyLog,
     ) -> None:
         self.server, self._link, self._events = server, link, events
-        self._contact = Contact(server, link, events)
+        self._dialer = ServerDialer(server, link, events)
         self._wake = asyncio.Event()
-        self.dispatcher = Dispatcher(link.identity.name, server, events, self._nudge)
+        self.dispatcher = Dispatcher(link.identity.name, server, events, self._request_attention)
         self.configure(settings, key_log)
         self.on_record = self.dispatcher.on_response  # type: ignore[assignment,method-assign]
         self.on_writable = self.dispatcher.drain  # type: ignore[method-assign]
@@ -44,7 +44,7 @@ class Upstream(Handler):
         self._verify_retry = Backoff(limits.RETRY_REFUSED)
         self._verify_now = asyncio.Event()
         self._roster_changed = False
-        self._task = asyncio.create_task(for_ever(self._run))
+        self._task = asyncio.create_task(restart_on_error(self._run))
 
     async def stop(self) -> None:
         await tasks.cancel([self._task])
@@ -52,7 +52,7 @@ class Upstream(Handler):
         if self.dispatcher.connection:
             self.dispatcher.connection.close()
 
-    def _nudge(self) -> None:
+    def _request_attention(self) -> None:
         if self.dispatcher.connection:
             self.on_tick(monotonic())
         else:
@@ -65,8 +65,8 @@ class Upstream(Handler):
         while True:
             self._roster_changed = False
             try:
-                if not self._contact.verified():
-                    await self._contact.learn_key(self._contact.entry().fingerprints)
+                if not self._dialer.verified():
+                    await self._dialer.learn_key(self._dialer.entry().fingerprints)
                 connection = await self._connect()
             except ModwareError as error:
                 self._report(error)
@@ -90,13 +90,13 @@ class Upstream(Handler):
 
     async def _connect(self) -> Connection:
         try:
-            connection, agreed = await self._contact.connect()
+            connection, agreed = await self._dialer.connect()
         except Refused:
             # A server that was put back to an old image may hold only the older key.
-            if not (others := self._contact.unverified()):
+            if not (others := self._dialer.unverified()):
                 raise
-            await self._contact.learn_key(others)
-            connection, agreed = await self._contact.connect()
+            await self._dialer.learn_key(others)
+            connection, agreed = await self._dialer.connect()
         if connection.error:
             raise connection.error
         self.failure = None
@@ -113,7 +113,7 @@ class Upstream(Handler):
         learning: asyncio.Task[None] | None = None
         try:
             while not connection.error:
-                if self._contact.lacks_newest() and (learning is None or learning.done()):
+                if self._dialer.lacks_newest() and (learning is None or learning.done()):
                     learning = asyncio.create_task(self._learn())
                 await tasks.wait(self._wake, None)
         finally:
@@ -121,10 +121,10 @@ class Upstream(Handler):
 
     async def _learn(self) -> None:
         backoff = self._verify_retry
-        while self._contact.lacks_newest():
+        while self._dialer.lacks_newest():
             await tasks.wait(self._verify_now, max(0, backoff.due() - monotonic()))
             try:
-                await self._contact.learn_key(self._contact.listed()[:1])
+                await self._dialer.learn_key(self._dialer.listed()[:1])
             except ModwareError as error:
                 self._events.failed(
                     error, self.server, "cannot verify the new key yet", server=self.server
@@ -132,9 +132,9 @@ class Upstream(Handler):
             except Exception:
                 log.exception("internal error")
             backoff.failed(monotonic())
-        self._nudge()
+        self._request_attention()
 
-    def _keyed(self, agreed: Agreed) -> None:
+    def _keyed(self, agreed: HandshakeResult) -> None:
         self._pair = (agreed.own, agreed.peer)
         self._key_log.record(agreed)
         self.dispatcher.sign_with(agreed.own)
@@ -152,7 +152,7 @@ class Upstream(Handler):
         if not connection or connection.busy or not self._pair:
             return
         due = dispatcher.budget <= dispatcher.rekey_at or connection.session.wants_rekey(now)
-        pairs = self._contact.pairs()
+        pairs = self._dialer.pairs()
         fingerprints = [_fingerprints(pair) for pair in pairs]
         current = _fingerprints(self._pair)
         better = pairs[: fingerprints.index(current)] if current in fingerprints else []
@@ -164,14 +164,14 @@ class Upstream(Handler):
     async def _rekey(self, connection: Connection, pairs: list[Pair]) -> None:
         for pair in pairs:
             try:
-                agreed = await self._contact.handshake(connection, pair)
+                agreed = await self._dialer.handshake(connection, pair)
             except Refused as refusal:
                 if pair is self._pair:
                     raise
                 self._rekey_retry.failed(monotonic())
                 self._events.note("rekey_refused", self.server, f"keeping the old keys: {refusal}")
             else:
-                if not self._contact.allows(pair):
+                if not self._dialer.allows(pair):
                     raise LinkError("not_allowed", "the roster changed during the handshake")
                 self._events.counts["rekey", self.server] += 1
                 return self._keyed(agreed)
@@ -199,17 +199,17 @@ class Upstream(Handler):
         self._verify_retry.succeeded()
         self._verify_now.set()
         connection = self.dispatcher.connection
-        if connection and self._pair and not self._contact.allows(self._pair):
+        if connection and self._pair and not self._dialer.allows(self._pair):
             why = LinkError("not_allowed", "the server or its key is off the roster")
             connection.close(self._link.obstacle() or why)
         self._wake.set()
-        self._nudge()
+        self._request_attention()
 
     def keys_in_use(self) -> Iterator[bytes]:
-        for pair in filter(None, (self._pair, self._contact.trying)):
+        for pair in filter(None, (self._pair, self._dialer.trying)):
             yield from _fingerprints(pair)
-        if self._contact.lacks_newest():
-            yield from (key.fingerprint for key in self._contact.verified())
+        if self._dialer.lacks_newest():
+            yield from (key.fingerprint for key in self._dialer.verified())
 
     def status(self) -> dict[str, Any]:
         if connection := self.dispatcher.connection:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from modware.client.sessions.dispatcher import Dispatcher
-from modware.client.sessions.keeper import Upstream
+from modware.client.sessions.keeper import SessionKeeper
 from modware.client.sessions.settings import SessionSettings
 from modware.daemon.settings import require_same
 from modware.identity.directory import Identity
@@ -16,7 +16,7 @@ from modware.runtime.events import Events
 from modware.transport.keylog import KeyLog
 
 
-class Core:
+class SessionPool:
     def __init__(self, settings: SessionSettings) -> None:
         self.settings = settings
         self.events = Events()
@@ -24,7 +24,7 @@ class Core:
         self.name = self.identity.name
         self.link = KeyServerLink(self.identity, self, self.events, settings.max_offline)
         self.key_log = KeyLog(settings.key_log, self.events)
-        self._upstreams: dict[str, Upstream] = {}
+        self._keepers: dict[str, SessionKeeper] = {}
         self._master_ids = itertools.count(1)
 
     def start(self, listening: Iterable[object]) -> None:
@@ -46,33 +46,33 @@ class Core:
             key_log,
             settings.max_offline,
         )
-        for upstream in self._upstreams.values():
-            upstream.configure(settings, key_log)
+        for keeper in self._keepers.values():
+            keeper.configure(settings, key_log)
 
     def master_id(self) -> int:
         return next(self._master_ids) & 0xFFFFFFFF
 
     def dispatcher(self, server: str) -> Dispatcher:
         """Where to submit requests for a server. From now on a session with it is kept."""
-        if server not in self._upstreams:
-            self._upstreams[server] = Upstream(
+        if server not in self._keepers:
+            self._keepers[server] = SessionKeeper(
                 server, self.link, self.events, self.settings, self.key_log
             )
-        return self._upstreams[server].dispatcher
+        return self._keepers[server].dispatcher
 
     async def keep_only(self, servers: Iterable[str]) -> None:
-        surplus = [self._upstreams.pop(name) for name in self._upstreams.keys() - set(servers)]
-        await asyncio.gather(*(upstream.stop() for upstream in surplus))
+        surplus = [self._keepers.pop(name) for name in self._keepers.keys() - set(servers)]
+        await asyncio.gather(*(keeper.stop() for keeper in surplus))
 
     def on_roster(self) -> None:
-        for upstream in self._upstreams.values():
-            upstream.on_roster()
+        for keeper in self._keepers.values():
+            keeper.on_roster()
 
     def keys_in_use(self) -> Iterable[bytes]:
-        return (key for upstream in self._upstreams.values() for key in upstream.keys_in_use())
+        return (key for keeper in self._keepers.values() for key in keeper.keys_in_use())
 
     def status(self) -> dict[str, Any]:
-        peers = [upstream.status() for _, upstream in sorted(self._upstreams.items())]
+        peers = [keeper.status() for _, keeper in sorted(self._keepers.items())]
         return {
             "role": "client",
             "name": self.name,

@@ -32,7 +32,7 @@ class Request:
         arrived: float,
         timeout: float,
     ) -> None:
-        """`master` comes from `Core.master_id`. Requests that share it keep their order."""
+        """`master` comes from `SessionPool.master_id`. Requests that share it keep their order."""
         self.requester, self.master = requester, master
         self.device, self.unit, self.pdu = device, unit, pdu
         self.arrived, self.expires = arrived, arrived + timeout

@@ -8,7 +8,7 @@ from typing import Any
 
 from modware.protocol import limits
 from modware.protocol.requests import BUSY, NOT_SENT, PRIVATE
-from modware.runtime.events import Events, Traffic
+from modware.runtime.events import Events, ReplyStats
 from modware.server.devices.connector import State
 from modware.server.devices.line import Line
 from modware.server.devices.port import DevicePort
@@ -27,13 +27,13 @@ class Device:
         self.settings, self._events, self._hang_up = settings, events, hang_up
         self.name = settings.name
         self.flags = 0 if settings.shared else PRIVATE
-        self.traffic = Traffic()
+        self.stats = ReplyStats()
         self._ports: dict[tuple[Owner, int] | None, DevicePort] = {}
         self._used_at: dict[tuple[Owner, int], float] = {}  # of each master's own line
         self._taking = True
         self.submit: Callable[[Job], None] = self._submit_private
         if settings.shared:
-            port = self._ports[None] = DevicePort(settings, events, self.traffic)
+            port = self._ports[None] = DevicePort(settings, events, self.stats)
             self.submit = port.line.submit
             listen = min(settings.timeout, settings.drain_time, _LONGEST_LISTEN)
             port.line.hold(monotonic() + max(listen, settings.settle_time))
@@ -58,15 +58,15 @@ class Device:
         master = (job.owner, job.master)
         if master not in self._ports:
             if not self._taking:
-                self.traffic.failures += 1
+                self.stats.failures += 1
                 return job.owner.finish(job, NOT_SENT, b"device_down")
             if len(self._ports) >= limits.MAX_PRIVATE_CONNECTIONS and not self._close_idlest():
                 message = f"already {limits.MAX_PRIVATE_CONNECTIONS} masters with shared = false"
                 self._events.note("too_many_connections", self.name, message, device=self.name)
-                self.traffic.failures += 1
+                self.stats.failures += 1
                 return job.owner.finish(job, BUSY, b"too_many_connections")
             ended = partial(self._hang_up, *master)
-            self._ports[master] = DevicePort(self.settings, self._events, self.traffic, ended)
+            self._ports[master] = DevicePort(self.settings, self._events, self.stats, ended)
         self._used_at[master] = monotonic()
         self._ports[master].line.submit(job)
 
@@ -137,5 +137,5 @@ class Device:
             "queued": sum(len(line.queue) for line in lines),
             "units_down": down,
             "ready": not (error or down),
-            **self.traffic.status(),
+            **self.stats.status(),
         }

@@ -16,7 +16,7 @@ from modware.modbus import pdu as modbus
 from modware.modbus.framer import Event, Trouble
 from modware.protocol import limits
 from modware.protocol.requests import ANSWERED, BUSY, NOT_SENT, REFUSED, UNKNOWN
-from modware.runtime.events import Events, Traffic
+from modware.runtime.events import Events, ReplyStats
 from modware.server.devices import advice
 from modware.server.devices.connector import Connector, Port, State
 from modware.server.devices.health import UnitHealth
@@ -36,9 +36,9 @@ class Line:
         port: Port,
         clock: Callable[[], float],
         events: Events,
-        traffic: Traffic,
+        stats: ReplyStats,
     ) -> None:
-        self._port, self._clock, self._events, self._traffic = port, clock, events, traffic
+        self._port, self._clock, self._events, self._stats = port, clock, events, stats
         self.queue, self.health, self.connector = FairQueue(), UnitHealth(), Connector(port)
         self._pacer, self._sent = Pacer(settings), InFlight(settings)
         self.in_flight, self._resting = self._sent.jobs, self._sent.late.resting
@@ -75,7 +75,7 @@ class Line:
         self._events.note(code, name, message, level=level, device=name, **fields)
 
     def _fail(self, job: Job, outcome: int, code: str, message: str) -> None:
-        self._traffic.failures += 1
+        self._stats.failures += 1
         self._note(code, message, client=job.owner.name, unit=job.unit, function=job.pdu[0])
         job.owner.finish(job, outcome, code.encode())
 
@@ -91,7 +91,7 @@ class Line:
             self._unit_down(job)
         elif self.queue.add(job, self.settings.queue_size):
             self._port.wake_at(job.deadline)
-            self._pump(now)
+            self._send_queued(now)
         else:
             self._fail(job, BUSY, "queue_full", "the queue is full; poll less, or raise queue_size")
 
@@ -108,7 +108,7 @@ class Line:
             and self._doubted is None
         )
 
-    def _pump(self, now: float) -> None:
+    def _send_queued(self, now: float) -> None:
         while self.queue.clients:
             if not self._may_send(now):
                 if self.connector.state is State.DOWN:
@@ -202,7 +202,7 @@ class Line:
         if self._doubted:
             self._replace_if_doubted(now)
         if self.queue.clients:
-            self._pump(now)
+            self._send_queued(now)
 
     def _handle(self, events: list[Event], now: float) -> None:
         for event in events:
@@ -234,7 +234,7 @@ class Line:
                 if job is self._doubted and self._known.learn(job, reply):
                     self._doubted = None
                 job.owner.finish(job, ANSWERED, reply)
-                self._traffic.replied(job.sent_at, now)
+                self._stats.replied(job.sent_at, now)
 
     def _heard_from(self, unit: int, useless: bool, now: float) -> None:
         if self.health.answered(unit):
@@ -282,7 +282,7 @@ class Line:
             self._expired(job)
         if self.connector.state is State.DOWN:
             self._connect_if_due(now)
-        self._pump(now)
+        self._send_queued(now)
         if due := self.queue.deadlines() + self._sent.deadlines():
             self._port.wake_at(min(due))
 
@@ -294,7 +294,7 @@ class Line:
                 self._pacer.unsettled(self._sent.last_on_bus(job, now))
             return job.owner.finish(job, ANSWERED, modbus.acknowledgement(job.pdu))
         self._abandon(key, job, until)
-        torn, last_reply = self._sent.framer.torn(), self._traffic.last_reply or -math.inf
+        torn, last_reply = self._sent.framer.torn(), self._stats.last_reply or -math.inf
         message = advice.on_timeout(
             self.settings, job.sent_at - self.connector.connected_at, job.sent_at - last_reply
         )
@@ -324,7 +324,7 @@ class Line:
             self._note("device_connected", "connected to the device", logging.INFO)
         self.connector.connected(now)
         self.hold(now + self.settings.connect_delay)
-        self._pump(now)
+        self._send_queued(now)
 
     def connect_failed(self, reason: str) -> None:
         now = self._clock()
@@ -342,7 +342,7 @@ class Line:
             self._handle(self._sent.framer.silence(), now)
             if self.connector.state is not _UP:
                 return
-        fruitless = self.connector.was_fruitless(now, self._traffic.last_reply)
+        fruitless = self.connector.was_fruitless(now, self._stats.last_reply)
         if self.settings.url.address and not self.in_flight and fruitless:
             self.connector.error = advice.TURNED_AWAY
             self._note("device_unreachable", self.connector.error)
@@ -360,7 +360,7 @@ class Line:
         if not self.settings.shared:
             self.close()
             return self._port.ended()
-        self.connector.ended(now, self._traffic.last_reply)
+        self.connector.ended(now, self._stats.last_reply)
         self._connect_if_due(now)
 
     def _disconnect(self, now: float, code: str, message: str) -> None:

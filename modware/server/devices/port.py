@@ -7,14 +7,14 @@ from typing import Any
 
 from modware.endpoints import schemes
 from modware.errors import ModwareError
-from modware.runtime.events import Events, Traffic
+from modware.runtime.events import Events, ReplyStats
 from modware.runtime.tasks import Alarm
 from modware.server.devices.advice import TURNED_AWAY
 from modware.server.devices.line import Line
 from modware.server.devices.settings import DeviceSettings
 
 
-class _Wire(asyncio.Protocol):
+class _DeviceProtocol(asyncio.Protocol):
     """One connection. Once dropped it is cut off from the line, so nothing stale gets through."""
 
     def __init__(self) -> None:
@@ -49,13 +49,13 @@ class DevicePort:
         self,
         settings: DeviceSettings,
         events: Events,
-        traffic: Traffic,
+        stats: ReplyStats,
         on_ended: Callable[[], None] = lambda: None,
     ) -> None:
-        self.line = Line(settings, self, monotonic, events, traffic)
+        self.line = Line(settings, self, monotonic, events, stats)
         self._alarm = Alarm(self.line.wake)
         self.on_ended = on_ended
-        self._wire: _Wire | None = None
+        self._wire: _DeviceProtocol | None = None
         self._batch = b""
         self._opening: asyncio.Task[None] | None = None
 
@@ -73,10 +73,10 @@ class DevicePort:
     def open(self) -> None:
         self._opening = asyncio.create_task(self._open(self._wire))
 
-    async def _open(self, previous: _Wire | None) -> None:
+    async def _open(self, previous: _DeviceProtocol | None) -> None:
         if previous and previous.transport:
             await previous.gone.wait()  # the device, or the port's lock, may allow only one
-        wire = self._wire = _Wire()
+        wire = self._wire = _DeviceProtocol()
         settings = self.line.settings
         try:
             await schemes.carrier(settings.url).connect(wire, settings.url, settings.timeout)

@@ -36,7 +36,7 @@ def test_a_wrong_password_is_reported_without_the_password(rig, version):
     rig.local.run(rig.bridge.reload(rig.settings(port=port, mqtt_protocol=version, **LOGIN)))
     rig.healthy()
     assert rig.controller().ask(tcp(1, "3 1 1")) == "1 OK 0"
-    assert PASSWORD not in repr((rig.local.logs, rig.status(), rig.bridge.core.settings))
+    assert PASSWORD not in repr((rig.local.logs, rig.status(), rig.bridge.pool.settings))
 
 
 @pytest.mark.parametrize(

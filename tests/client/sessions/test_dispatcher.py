@@ -25,7 +25,7 @@ class Bench:
     def __init__(self, monkeypatch):
         self.now, self.signing, self.arrived, self.hung_up = 0.0, [], [], False
         monkeypatch.setattr(module, "monotonic", lambda: self.now)
-        monkeypatch.setattr(module, "off_loop", self._start_signing)
+        monkeypatch.setattr(module, "in_key_thread", self._start_signing)
         monkeypatch.setattr(module, "Alarm", lambda _: SimpleNamespace(at=0))
         self.dispatcher = Dispatcher("hmi", "plc1", Events(), lambda: None)
         self.dispatcher.sign_writes = True

@@ -85,7 +85,7 @@ def test_the_manuals_example_writes_ten_registers_and_no_coil(keyserver, local):
     manual = (Path(__file__).parents[3] / "docs" / "rules.md").read_text()
     [example] = re.findall(r"^keyserver (allow .*?) +# and write ten", manual, re.MULTILINE)
     keyserver(example)
-    [rule] = local.home.fleet().rules("hmi")["plc1"].values()
+    [rule] = local.data_dir.fleet().rules("hmi")["plc1"].values()
     assert rule.matches("pump", 1, bytes.fromhex("06 006D 0001"))
     assert not rule.matches("pump", 1, bytes.fromhex("05 0064 FF00"))
     assert not rule.matches("pump", 1, bytes.fromhex("0F 0064 0001 01 01"))

@@ -196,6 +196,6 @@ def test_a_mistake_gets_one_line_with_the_fix_and_changes_nothing(local, admin, 
 )
 def test_a_damaged_file_stops_serve_with_one_line(local, admin, file, content, words):
     local.init()
-    local.home.store.close()
+    local.data_dir.store.close()
     (local.directory / file).write_bytes(content)
     assert words in admin.fails("serve", "--listen", f"{HOST}:0")

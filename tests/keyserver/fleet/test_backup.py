@@ -22,7 +22,7 @@ def backup(local):
 
 
 def lose_the_database(local):
-    local.home.store.close()
+    local.data_dir.store.close()
     for file in local.directory.glob("keyserver.db*"):
         file.unlink()
 
@@ -52,11 +52,11 @@ def test_a_fleet_moves_to_a_fresh_directory_or_database_unnoticed(
     admin("rotate", "keyserver")
     local.start_all(device.url)
     admin("backup", backup)
-    before, history = local.home.fleet(), admin.json("history")
+    before, history = local.data_dir.fleet(), admin.json("history")
     local.stop(local.keyserver)
     local.directory = admin.directory = local.path / "fresh"
     admin("restore", backup, "--database", database)
-    after = local.start_keyserver().view.fleet
+    after = local.start_keyserver().watcher.fleet
     assert (after.keys, after.proxies, after.chain) == (before.keys, before.proxies, before.chain)
     assert admin.json("history")[: len(history)] == history
     assert (local.directory / "keyserver.db").exists() == (not database)
@@ -105,7 +105,7 @@ def test_the_passphrase_does_not_go_back(local, admin, device, backup):
     (local.path / "new").write_text("new")
     admin("passphrase", local.path / "new", env={"KEYSERVER_PASSPHRASE": "old"})
     admin("restore", backup)
-    local.home.passphrase = b"new"
+    local.data_dir.passphrase = b"new"
     assert local.start_all(device.url).ask(write(0, 1)) == write(0, 1)
 
 
@@ -176,7 +176,7 @@ def test_a_backup_is_private_and_never_replaces_a_file(local, admin, backup):
 def test_a_backup_that_does_not_fit_changes_nothing(local, admin, backup):
     local.enroll_pair()
     admin("backup", backup)
-    good, before = backup.read_text(), (admin.json("history"), local.home.fleet().keys)
+    good, before = backup.read_text(), (admin.json("history"), local.data_dir.fleet().keys)
 
     def edited(edit):
         saved = json.loads(good)
@@ -202,5 +202,5 @@ def test_a_backup_that_does_not_fit_changes_nothing(local, admin, backup):
     elsewhere = f"postgresql://{HOST}:{local.ports['closed']}/fleet"
     assert "give a new --dir" in admin.fails("restore", backup, "--database", elsewhere)
     assert "holds a proxy's keys" in Admin(local, local.path / "hmi").fails("restore", backup)
-    assert (admin.json("history"), local.home.fleet().keys) == before
+    assert (admin.json("history"), local.data_dir.fleet().keys) == before
     assert key_files(local.directory) == ["private-1.pem"]

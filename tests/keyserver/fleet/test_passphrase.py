@@ -25,7 +25,7 @@ def escrow(local, name="plc2"):
 
 
 def escrowed(local):
-    return [key.escrow for key in local.home.fleet().keys.values() if key.escrow]
+    return [key.escrow for key in local.data_dir.fleet().keys.values() if key.escrow]
 
 
 def plain_keys_in(directory):
@@ -79,13 +79,13 @@ def test_a_passphrase_file_must_be_private_and_not_empty(local, admin):
 
 def test_a_passphrase_is_added_and_changed(local, admin, device):
     local.enroll_pair(escrow=True)
-    local.home.store.close()
+    local.data_dir.store.close()
     admin("passphrase", secret_file(local, OLD["KEYSERVER_PASSPHRASE"].encode()))
     assert plain_keys_in(local.directory) == []
     assert "is encrypted" in admin.fails("passphrase", secret_file(local, b"new\n"))
     admin("passphrase", secret_file(local, b"new\n"), env=OLD)
     assert "does not open" in admin.fails(*SERVE, env=OLD)
-    local.home.passphrase = b"new"
+    local.data_dir.passphrase = b"new"
     assert local.start_all(device.url).ask(write(0, 1)) == write(0, 1)
 
 
@@ -113,7 +113,7 @@ def test_a_key_that_is_escrowed_during_the_change_is_not_missed(local, admin, mo
         return store(private, passphrase)
 
     monkeypatch.setattr(keyfile, "store", enroll_meanwhile)
-    authority.change_passphrase(local.home, b"new", "test")
+    authority.change_passphrase(local.data_dir, b"new", "test")
     assert [keyfile.is_plain(content) for content in escrowed(local)] == [False, False]
 
 
@@ -125,7 +125,7 @@ def test_a_serve_that_has_missed_the_change_puts_off_an_escrowed_rotation(local,
     local.logged("is encrypted")
     assert live_keys(local, "plc1") == [old["plc1"]]
     local.stop(local.keyserver)
-    local.home.passphrase = b"new"
+    local.data_dir.passphrase = b"new"
     local.start_keyserver()
     wait_until_rotated(local, old)
     assert master.ask(write(0, 1)) == write(0, 1)

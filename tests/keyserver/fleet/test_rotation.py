@@ -7,9 +7,9 @@ import pytest
 
 from keyserver.cli.options import observe
 from keyserver.fleet import authority, enrollment, presence, problems, upkeep
-from keyserver.fleet.directory import Home
-from keyserver.fleet.presence import Sighting
-from keyserver.fleet.upkeep import Ageing
+from keyserver.fleet.directory import DataDirectory
+from keyserver.fleet.presence import PresenceRecord
+from keyserver.fleet.upkeep import RotationPolicy
 from modware.errors import ProtocolError, Refused
 from modware.identity import writer as directory_writer
 from modware.identity.dial import dial_keyserver
@@ -88,7 +88,7 @@ def test_all_keys_rotate_by_age_and_only_by_age(local, admin, device):
     start(local, device)
     old = {name: live_keys(local, name)[0] for name in ("hmi", "plc1", "keyserver")}
     make_older(local, 364)
-    upkeep.tend(local.home, local.home.fleet(), Ageing())
+    upkeep.maintain(local.data_dir, local.data_dir.fleet(), RotationPolicy())
     assert not [action for action, _ in admin.actions() if action == "rotate"]
     with unbroken_traffic(local, device):
         make_older(local, 2)
@@ -99,7 +99,7 @@ def test_all_keys_rotate_by_age_and_only_by_age(local, admin, device):
 def test_a_key_age_of_zero_turns_rotation_off(local, admin):
     local.enroll_pair()
     make_older(local, 4000)
-    upkeep.tend(local.home, local.home.fleet(), Ageing(max_key_age=0))
+    upkeep.maintain(local.data_dir, local.data_dir.fleet(), RotationPolicy(max_key_age=0))
     assert not [action for action, _ in admin.actions() if action == "rotate"]
 
 
@@ -112,19 +112,19 @@ def test_keys_rotate_while_every_request_is_attested(local, admin, device):
 def test_an_escrowed_key_is_escrowed_again_and_no_other_key_leaves_its_box(
     local, admin, device, monkeypatch
 ):
-    offers, tend = {}, directory_writer.tend_keys
+    offers, tend = {}, directory_writer.update_key_files
 
     def watch(identity, roster):
         if offer := tend(identity, roster):
             offers[identity.name] = offer
         return offer
 
-    monkeypatch.setattr(directory_writer, "tend_keys", watch)
+    monkeypatch.setattr(directory_writer, "update_key_files", watch)
     local.enroll_pair(escrow=True)
     start(local, device)
     with unbroken_traffic(local, device):
         wait_until_rotated(local, ask_to_rotate(local, "hmi", "plc1"))
-    escrowed = [key.escrow for key in local.home.fleet().keys.values() if key.escrow]
+    escrowed = [key.escrow for key in local.data_dir.fleet().keys.values() if key.escrow]
     assert escrowed == [newest_key(local.path / "plc1").pem()]
     assert offers["hmi"].escrow == b""
 
@@ -139,7 +139,7 @@ def test_an_old_key_stays_until_the_session_has_left_it(local, admin, device):
         old = ask_to_rotate(local, "plc1")
         gate.wait()
         admin.wait_until_confirmed("hmi", "plc1")
-        upkeep.tend(local.home, local.home.fleet(), Ageing())
+        upkeep.maintain(local.data_dir, local.data_dir.fleet(), RotationPolicy())
         assert admin.show("plc1")["rotation_waits_for"] == ["plc1", "hmi"]
         gate.open()
         wait_until_rotated(local, old)
@@ -187,7 +187,7 @@ def test_commands_go_by_the_grace_that_serve_was_given_and_force_needs_a_new_key
     local.enroll_pair()
     assert "has not offered a new key" in admin.fails("rotate", "plc1", "--force")
     assert len(live_keys(local, "plc1")) == 1 and admin.show("plc1")["problems"] == []
-    local.stop(local.start_keyserver(Ageing(rotation_grace=0)))
+    local.stop(local.start_keyserver(RotationPolicy(rotation_grace=0)))
     assert "stuck on plc1 itself" in admin.show("plc1")["problems"][0]
 
 
@@ -197,9 +197,14 @@ def test_a_proxy_that_needs_more_keys_than_it_can_list_holds_up_every_rotation(l
     old = ask_to_rotate(local, "plc1")["plc1"]
     with local.change() as change:
         enrollment.accept_new_key(change, "plc1", old, key("stranger").public, None)
-    digest, others = sha256(local.home.fleet().roster("hmi")).hex(), " ".join(["00" * 32] * count)
-    presence.report(local.home.store, "replica", [Sighting("hmi", "", True, 0, digest, others)])
-    waiting = problems.holding_up(*observe(local.home), "plc1")
+    digest, others = (
+        sha256(local.data_dir.fleet().roster("hmi")).hex(),
+        " ".join(["00" * 32] * count),
+    )
+    presence.report(
+        local.data_dir.store, "replica", [PresenceRecord("hmi", "", True, 0, digest, others)]
+    )
+    waiting = problems.holding_up(*observe(local.data_dir), "plc1")
     assert waiting == (["plc1", "hmi"] if count == limits.MAX_NEEDS else ["plc1"])
 
 
@@ -224,7 +229,7 @@ def test_a_revocation_in_mid_rotation_ends_both_keys(local, admin, device):
     ask_to_rotate(local, "hmi")
     patiently(lambda: len(live_keys(local, "hmi")) == 2, "a second key")
     admin("revoke", "hmi", "--wait", "0")
-    assert [key.state for key in local.home.fleet().keys.values() if key.name == "hmi"] == [
+    assert [key.state for key in local.data_dir.fleet().keys.values() if key.name == "hmi"] == [
         "revoked"
     ] * 2
     until(lambda: not local.status(local.server)["peers"])
@@ -242,13 +247,15 @@ def test_a_new_key_is_refused_if_it_is(local, admin, fault):
 
     async def offer():
         address = Address(HOST, local.ports["keyserver"])
-        connection, agreed = await dial_keyserver(address, "hmi", [own], keyserver.view.key.public)
+        connection, agreed = await dial_keyserver(
+            address, "hmi", [own], keyserver.watcher.key.public
+        )
         connection.start(agreed.session, Handler())
         connection.send_control(NewKey(new.public.der, signature))
         if fault == "not asked for":
             connection.send_control(b"\xc1")  # ends the session, once the offer has been read
         await connection.wait_closed()
-        await keyserver.view.write(lambda: None)
+        await keyserver.watcher.write(lambda: None)
 
     local.run(offer())
     assert live_keys(local, "hmi") == [own.public.fingerprint]
@@ -301,7 +308,7 @@ def test_a_succession_must_start_at_the_pinned_key_and_be_signed_throughout(admi
 
 def test_of_two_commands_that_rotate_the_keyservers_key_one_wins(local, admin):
     local.init()
-    late = Home(local.directory)
+    late = DataDirectory(local.directory)
     local.cleanup.callback(late.store.close)
     stale = late.fleet()
     admin("rotate", "keyserver")
@@ -314,6 +321,6 @@ def test_a_superseded_keyserver_key_never_becomes_the_next_one(local, admin):
     local.init()
     old = (local.directory / "private-1.pem").read_bytes()
     admin("rotate", "keyserver")
-    local.home.ring.add(old)
+    local.data_dir.ring.add(old)
     admin("rotate", "keyserver")
-    assert len({step.public_key for step in local.home.fleet().chain}) == 3
+    assert len({step.public_key for step in local.data_dir.fleet().chain}) == 3

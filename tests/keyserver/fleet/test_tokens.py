@@ -66,7 +66,7 @@ def test_of_several_keys_that_race_for_a_token_one_wins(local, admin, database, 
     with ThreadPoolExecutor(len(keys)) as threads:
         outcomes = list(threads.map(spend, keys))
     assert sorted(outcomes) == ["joined", "token_used", "token_used", "token_used"]
-    assert list(local.home.fleet().keys) == [keys[outcomes.index("joined")].fingerprint]
+    assert list(local.data_dir.fleet().keys) == [keys[outcomes.index("joined")].fingerprint]
 
 
 def test_an_expired_token_is_refused_and_a_new_one_finishes_the_join(local, admin, serving):
@@ -115,7 +115,7 @@ def test_the_id_that_crosses_the_network_is_not_enough(local, admin, serving, wr
     admin.token("other")
     altered = tokens.encode(replace(tokens.decode(text), **wrong))
     assert "unknown or withdrawn" in admin.join_fails(altered, "stranger")
-    assert not local.home.fleet().keys
+    assert not local.data_dir.fleet().keys
     admin.join(text, "hmi")
 
 
@@ -124,7 +124,7 @@ def test_the_secret_is_not_sent_to_an_impostor(local, admin, monkeypatch, shows)
     gate = gate_before_keyserver(local)
     token, impostor = admin.token("hmi"), SoftwareKey(SoftwareKey.generate()._key)
     if shows == "the real public key":
-        impostor.public = PublicKey(local.home.fleet().chain[-1].public_key)
+        impostor.public = PublicKey(local.data_dir.fleet().chain[-1].public_key)
     monkeypatch.setattr(
         KeyServer, "authorize", lambda _, hello: (impostor, PublicKey(hello.public_key))
     )

@@ -34,11 +34,11 @@ def test_a_second_process_on_the_directory_just_reloads_its_keys(local, admin, d
     second = local.start_client({"listen": f"{HOST}:{local.ports['second']}"})
     local.wait_for_session(second)
     until(lambda: local.status(second)["keyserver"]["up"])
-    local.run(second.core.stop())  # it misses the whole rotation
+    local.run(second.pool.stop())  # it misses the whole rotation
     wait_until_rotated(local, ask_to_rotate(local, "hmi"))
-    local.call(second.core.link.start, second.core.link.lane)
+    local.call(second.pool.link.start, second.pool.link.lane)
     until(lambda: local.status(second)["keyserver"]["up"])
-    assert [own.public.fingerprint for own in second.core.link.in_force.own_keys()] == live_keys(
+    assert [own.public.fingerprint for own in second.pool.link.in_force.own_keys()] == live_keys(
         local, "hmi"
     )
     assert not local.lines("is retired") and admin.show("hmi")["problems"] == []
@@ -84,7 +84,7 @@ def test_a_key_that_is_not_this_names_learns_nothing_and_speaks_for_nobody(local
     with RawPeer(local.ports["keyserver"]) as peer:
         peer.handshake("plc1", own, "keyserver", lane=b"x", shows_key=True)
         assert peer.hear() == Roster(ended="unknown")
-        peer.tell(Applied(sha256(local.home.fleet().roster("plc1"))))
+        peer.tell(Applied(sha256(local.data_dir.fleet().roster("plc1"))))
         with pytest.raises(ConnectionError):
             peer.hear()
     assert not local.status(keyserver)["peers"]

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from keyserver.fleet import authority, upkeep
-from keyserver.fleet.directory import Home
+from keyserver.fleet.directory import DataDirectory
 from keyserver.replica.service import KeyServer
 from modware.transport.address import Address
 from tests.support.admin import (
@@ -41,8 +41,8 @@ def init_replicas(site, postgres, **options):
 
 
 def start_second(local, passphrase=None):
-    home = Home(local.path / "second", passphrase)
-    return local.start(KeyServer, home, Address(HOST, local.ports["second"]))
+    data_dir = DataDirectory(local.path / "second", passphrase)
+    return local.start(KeyServer, data_dir, Address(HOST, local.ports["second"]))
 
 
 def attached(status):
@@ -123,7 +123,7 @@ def test_a_replica_that_loses_its_database_sends_its_proxies_to_another(
     database = init_replicas(local, postgres)
     local.enroll_pair()
     with Cable(postgres.port) as cable:
-        Home(local.path / "second", new_on=postgres.url(database, cable.port)).mark_ready()
+        DataDirectory(local.path / "second", new_on=postgres.url(database, cable.port)).mark_ready()
         second = start_second(local)
         local.start_server(device.url)
         local.wait_for_session(local.start_client())
@@ -165,8 +165,8 @@ def test_the_keyservers_key_rotates_across_replicas_that_run_or_are_off(local, a
     until(lambda: key_files(local.path / "second") == ["private-2.pem"])
     Admin(local, local.path / "second")("rotate", "keyserver")
     (newest,) = live_keys(local, "keyserver")
-    until(lambda: second.view.key.public.fingerprint == newest)
-    off = Home(local.path / "off")
+    until(lambda: second.watcher.key.public.fingerprint == newest)
+    off = DataDirectory(local.path / "off")
     local.cleanup.callback(off.store.close)
     assert authority.present(off)[1].public.fingerprint == newest
     assert key_files(off.path) == ["private-3.pem"]
@@ -177,17 +177,17 @@ def test_the_keyservers_key_rotates_across_replicas_that_run_or_are_off(local, a
 def test_replicas_that_rotate_at_the_same_moment_agree_on_one_key(local, admin, postgres, device):
     init_replicas(local, postgres)
     local.enroll("plc1", "server")
-    homes = [local.home, Home(local.path / "second")]
-    fleet = local.home.fleet()
+    homes = [local.data_dir, DataDirectory(local.path / "second")]
+    fleet = local.data_dir.fleet()
     with ThreadPoolExecutor(2) as threads, local.change():  # the lock holds both at the last step
-        racing = [threads.submit(authority.rotate, home, fleet, "test") for home in homes]
+        racing = [threads.submit(authority.rotate, data_dir, fleet, "test") for data_dir in homes]
         patiently(lambda: all(len(key_files(h.path)) == 2 for h in homes), "two new keys")
     assert [race.result() for race in racing] == [None, None]
-    assert len(local.home.fleet().chain) == 2
-    for home in homes:
-        authority.present(home)
-        assert [newest_key(home.path).public.fingerprint] == live_keys(local, "keyserver")
-        assert len(key_files(home.path)) == 1
+    assert len(local.data_dir.fleet().chain) == 2
+    for data_dir in homes:
+        authority.present(data_dir)
+        assert [newest_key(data_dir.path).public.fingerprint] == live_keys(local, "keyserver")
+        assert len(key_files(data_dir.path)) == 1
     homes[1].store.close()
 
 
@@ -211,7 +211,7 @@ def test_a_replica_that_was_off_for_too_long_says_what_it_needs(local, admin, po
     init_replicas(local, postgres)
     admin("rotate", "keyserver")
     make_older(local, 8)
-    upkeep.tend(local.home, local.home.fleet(), upkeep.Ageing())
+    upkeep.maintain(local.data_dir, local.data_dir.fleet(), upkeep.RotationPolicy())
     second = Admin(local, local.path / "second")
     assert "lacks the KeyServer's present key" in second.fails("serve", "--listen", f"{HOST}:0")
     assert "lacks the KeyServer's present key" in second.fails("backup", local.path / "backup")

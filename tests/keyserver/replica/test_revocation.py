@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from modware.client.sessions.dialer import Contact
+from modware.client.sessions.dialer import ServerDialer
 from modware.errors import SetupError
 from modware.identity import keyfile
 from modware.identity.directory import Identity
@@ -194,14 +194,14 @@ def test_a_roster_that_is_not_yet_stored_is_stored_at_a_stop(local, admin, devic
 def test_a_bug_in_reaching_a_server_is_logged_and_tried_again(
     local, admin, device, monkeypatch, where
 ):
-    master, real, bugs = local.start_all(device.url), getattr(Contact, where), [RuntimeError()]
+    master, real, bugs = local.start_all(device.url), getattr(ServerDialer, where), [RuntimeError()]
 
     async def once(*arguments):
         if bugs:
             raise bugs.pop()
         return await real(*arguments)
 
-    monkeypatch.setattr(Contact, where, once)
+    monkeypatch.setattr(ServerDialer, where, once)
     if where == "connect":
         local.call(lambda: [peer.connection.close() for peer in list(local.server.peers)])
     else:

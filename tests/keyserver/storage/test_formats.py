@@ -23,7 +23,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
-from keyserver.fleet.directory import Home
+from keyserver.fleet.directory import DataDirectory
 from keyserver.storage import schema
 from modware.errors import SetupError
 from modware.identity import keyfile
@@ -200,8 +200,8 @@ def check_the_plant(local, device):
 
 
 def serve(local):
-    local.home = Home(local.directory)
-    local.cleanup.callback(local.home.store.close)
+    local.data_dir = DataDirectory(local.directory)
+    local.cleanup.callback(local.data_dir.store.close)
     local.start_keyserver()
 
 
@@ -270,7 +270,7 @@ def test_the_migrations_make_what_schema_py_describes(local, database):
     local.init(database=database)
     migrations = ScriptDirectory(Path(schema.__file__).with_name("migrations"))
     assert migrations.get_current_head() == schema.HEAD
-    with local.home.store.read() as db:
+    with local.data_dir.store.read() as db:
         assert compare_metadata(MigrationContext.configure(db), schema.metadata) == []
         for name, table in schema.metadata.tables.items():
             made = sa.inspect(db).get_pk_constraint(name)["constrained_columns"]
@@ -279,7 +279,7 @@ def test_the_migrations_make_what_schema_py_describes(local, database):
 
 def test_a_newer_database_is_refused(local, admin, database):
     local.init(database=database)
-    with local.home.store.write() as db:
+    with local.data_dir.store.write() as db:
         db.execute(sa.text("UPDATE alembic_version SET version_num = '9999'"))
     assert "has schema 9999; upgrade Modware" in admin.fails("list")
 

@@ -5,7 +5,7 @@ import math
 from types import SimpleNamespace
 
 from modware.endpoints.url import DeviceUrl
-from modware.runtime.events import Events, Traffic
+from modware.runtime.events import Events, ReplyStats
 from modware.server.devices.port import DevicePort
 from modware.server.devices.queue import Job
 from modware.server.devices.settings import DeviceSettings
@@ -13,7 +13,9 @@ from tests.support.master import adu, read, write
 
 
 def connected_port():
-    port = DevicePort(DeviceSettings(DeviceUrl("tcp://plc"), max_in_flight=8), Events(), Traffic())
+    port = DevicePort(
+        DeviceSettings(DeviceUrl("tcp://plc"), max_in_flight=8), Events(), ReplyStats()
+    )
     written, owner = [], SimpleNamespace(name="hmi", finish=lambda *_: None)
     port._write = written.append
     port.line.connected()

@@ -15,11 +15,11 @@ from modware.runtime.events import Events
 from modware.transport.handshakes import time_limit
 
 
-class Broken(Exception):
+class HopFailed(Exception):
     """A hop has failed, and has been reported."""
 
 
-class Walk:
+class CheckReport:
     def __init__(self, quiet: bool, strict: bool = False) -> None:
         self._quiet, self.strict = quiet, strict
         self._hops: list[dict[str, str]] = []
@@ -42,9 +42,9 @@ class Walk:
         """No failure unless strict, since a path may be checked before its first start."""
         self._add("FAILED" if self.strict else "skipped", hop, detail)
 
-    def failed(self, hop: str, detail: str) -> Broken:
+    def failed(self, hop: str, detail: str) -> HopFailed:
         self._add("FAILED", hop, detail)
-        return Broken()
+        return HopFailed()
 
     @contextlib.contextmanager
     def hop(self, hop: str, fix: str = "", about: str = "") -> Iterator[None]:
@@ -68,7 +68,7 @@ class Walk:
         return 1 if first else 0
 
 
-class _Onlooker:
+class _NoProxy:
     def on_roster(self) -> None:
         pass
 
@@ -77,29 +77,31 @@ class _Onlooker:
 
 
 @contextlib.asynccontextmanager
-async def probe_link(walk: Walk, keys: Path, role: Role) -> AsyncIterator[KeyServerLink]:
+async def probe_link(report: CheckReport, keys: Path, role: Role) -> AsyncIterator[KeyServerLink]:
     """The hops keys and KeyServer. Without the KeyServer we go on, as a proxy would."""
-    with walk.hop("keys"):
+    with report.hop("keys"):
         identity = Identity(keys, role)
     key = next(iter(identity.ring.keys)).hex()[:16]
-    walk.passed("keys", f"{role} {identity.name}, key {key}")
-    link = KeyServerLink(identity, _Onlooker(), Events())
+    report.passed("keys", f"{role} {identity.name}, key {key}")
+    link = KeyServerLink(identity, _NoProxy(), Events())
     try:
         try:
-            with walk.hop("KeyServer", "check that `keyserver serve` runs there, and the firewall"):
+            with report.hop(
+                "KeyServer", "check that `keyserver serve` runs there, and the firewall"
+            ):
                 connection = await link.connect()
                 async with time_limit("the roster"):
                     await link.synced.wait()
-            walk.passed("KeyServer", f"{connection.remote} holds the pinned key")
-        except Broken:
+            report.passed("KeyServer", f"{connection.remote} holds the pinned key")
+        except HopFailed:
             if identity.roster is None:
                 raise
             link.enforce()
-        with walk.hop("roster"):
+        with report.hop("roster"):
             if obstacle := link.obstacle():
                 raise obstacle
         for warning in link.warnings():
-            walk.warned("keys", warning)
+            report.warned("keys", warning)
         yield link
     finally:
         await link.stop()

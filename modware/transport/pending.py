@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable
 
 from modware.protocol import limits
 
-_lobbies: "weakref.WeakSet[Lobby]" = weakref.WeakSet()
+_all_pending: "weakref.WeakSet[PendingConnections]" = weakref.WeakSet()
 """Those of all listeners, since they draw on the descriptors of one process."""
 
 
@@ -21,7 +21,7 @@ def _descriptor_share() -> float:
     return math.inf if allowed == resource.RLIM_INFINITY else allowed * limits.STRANGER_SHARE
 
 
-class Lobby:
+class PendingConnections:
     """Bounded in size and in time.
 
     When full it evicts the oldest connection of the address that holds the most, so a flood
@@ -33,16 +33,16 @@ class Lobby:
         self._size, self._evict = size, evict
         self._waiting: dict[Hashable, tuple[str, asyncio.TimerHandle]] = {}
         self._by_host: dict[str, dict[Hashable, None]] = {}
-        _lobbies.add(self)
+        _all_pending.add(self)
 
     def __len__(self) -> int:
         return len(self._waiting)
 
     def enter(self, connection: Hashable, host: str, seconds: float) -> None:
         if len(self._waiting) >= self._size:
-            self._thin_out("too_many_strangers")
-        elif sum(map(len, _lobbies)) >= max(_descriptor_share(), 1):
-            max(_lobbies, key=len)._thin_out("few_descriptors")
+            self._evict_from_fullest("too_many_strangers")
+        elif sum(map(len, _all_pending)) >= max(_descriptor_share(), 1):
+            max(_all_pending, key=len)._evict_from_fullest("few_descriptors")
         loop = asyncio.get_running_loop()
         timer = loop.call_later(seconds, self._expel, connection, "stranger_timeout")
         self._waiting[connection] = (host, timer)
@@ -56,7 +56,7 @@ class Lobby:
             if not self._by_host[host]:
                 del self._by_host[host]
 
-    def _thin_out(self, code: str) -> None:
+    def _evict_from_fullest(self, code: str) -> None:
         crowd = max(self._by_host.values(), key=len)
         self._expel(next(iter(crowd)), code)
 

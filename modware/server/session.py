@@ -33,12 +33,12 @@ from modware.transport.connection import Connection, Handler
 class SessionOwner(Protocol):
     def authorize(self, hello: Hello) -> tuple[PrivateKey, PublicKey]: ...
 
-    def on_rekeyed(self, agreed: handshakes.Agreed) -> None: ...
+    def on_rekeyed(self, agreed: handshakes.HandshakeResult) -> None: ...
 
-    def on_session_closed(self, session: "Peer") -> None: ...
+    def on_session_closed(self, session: "ClientSession") -> None: ...
 
 
-class Peer(Handler):
+class ClientSession(Handler):
     def __init__(
         self,
         server: str,
@@ -47,7 +47,7 @@ class Peer(Handler):
         events: Events,
         owner: SessionOwner,
         connection: Connection,
-        agreed: handshakes.Agreed,
+        agreed: handshakes.HandshakeResult,
         entry: RosterClient,
         dry_run: bool,
     ) -> None:
@@ -74,9 +74,9 @@ class Peer(Handler):
         if device is not None and master not in self._hung_up:
             device.submit(job)
         else:
-            self._vet(job, asked, proof)
+            self._check_and_submit(job, asked, proof)
 
-    def _vet(self, job: Job, asked: bytes, proof: bytes) -> None:
+    def _check_and_submit(self, job: Job, asked: bytes, proof: bytes) -> None:
         pdu = job.pdu
         if proof:
             job.proof = self._check_signature(job, asked, proof)
@@ -206,7 +206,7 @@ class Peer(Handler):
         authorize = self._owner.authorize
         handshakes.respond_to_rekey(self.connection, hello, self.name, authorize, self._rekeyed)
 
-    def _rekeyed(self, agreed: handshakes.Agreed) -> None:
+    def _rekeyed(self, agreed: handshakes.HandshakeResult) -> None:
         changed = agreed.peer.der != self.key.der
         self.key, self.own_key = agreed.peer, agreed.own.public
         self._owner.on_rekeyed(agreed)
