@@ -1,6 +1,8 @@
 """Which package may import what."""
 
 import ast
+import os
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -24,12 +26,35 @@ def imports(directory):
 def test_the_logic_has_no_io_and_no_clock(package):
     used = set(imports(SOURCE / package))
     assert not used & {"asyncio", "socket", "time", "datetime", "pathlib", "threading", "structlog"}
-    ours = {name.split(".")[1] for name in used if name.startswith("modware.")}
-    assert ours <= {"errors", "modbus", "protocol"}
 
 
-def test_modware_never_imports_the_keyserver():
-    assert "keyserver" not in {name.partition(".")[0] for name in imports(SOURCE)}
+def lint_imports(root):
+    command = [Path(sys.executable).with_name("lint-imports"), "--no-cache"]
+    environment = {**os.environ, "PYTHONPATH": str(root)}
+    return subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True)
+
+
+def test_imports_run_only_downward_and_in_no_circle():
+    """The order of the folders is in pyproject.toml."""
+    done = lint_imports(SOURCE.parent)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_an_upward_import_a_circle_and_a_new_folder_are_each_noticed(tmp_path):
+    for name in ("modware", "keyserver"):
+        shutil.copytree(SOURCE.parent / name, tmp_path / name)
+    shutil.copy(SOURCE.parent / "pyproject.toml", tmp_path)
+    for path, imported in (
+        ("modware/modbus/crc.py", "modware.protocol.limits"),
+        ("keyserver/replica/member.py", "keyserver.replica.service"),
+    ):
+        with (tmp_path / path).open("a") as file:
+            file.write(f"if TYPE_CHECKING:\n    import {imported}\n")
+    (tmp_path / "modware" / "client" / "stray.py").touch()
+    said = lint_imports(tmp_path).stdout
+    for contract in ("The folders of modware", "The folders of a client", "No circle"):
+        assert f"{contract} BROKEN" in said
+    assert "keyserver.replica" in said
 
 
 def test_a_proxy_loads_no_database_library_and_no_extra():

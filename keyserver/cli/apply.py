@@ -68,7 +68,7 @@ def _blaming(file: Path, number: int) -> Iterator[None]:
 
 def _read(file: Path) -> list[tuple[Pair, Rule]]:
     fields = config.read(file, MAX_RULES_FILE)
-    if not fields:  # more likely cut short than meant
+    if not fields:  # probably truncated, and it would remove every rule
         raise SetupError("bad_config", f"{file} is empty; to remove every rule, write: rule = []")
     wanted = []
     for number, listed in enumerate(config.build(_File, fields, file).rule, 1):

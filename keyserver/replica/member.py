@@ -107,7 +107,8 @@ class MemberSession(Handler):
             seen = PresenceRecord(
                 self.name, self.lane.hex(), not self.connection.error, time.time()
             )
-            # An older confirmation is void: the fleet may go back to it while the proxy is away.
+            # Record no confirmation of an earlier roster. If the rules changed back while the proxy
+            # was away, it would count as confirmed though it holds a later roster.
             if (applied := self._applied) and applied.digest == sha256(self._sent):
                 needs = " ".join(each.hex() for each in applied.needs)
                 seen = seen._replace(digest=applied.digest.hex(), needs=needs)

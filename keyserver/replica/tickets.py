@@ -87,7 +87,7 @@ class TicketIssuer:
                 problems.record_mac(change, name, mac)
 
         if (name, proxy.mac) not in self._recorded:
-            with contextlib.suppress(ModwareError):  # the ticket matters more
+            with contextlib.suppress(ModwareError):  # still issue the ticket
                 await watcher.write(record)
                 self._recorded.add((name, proxy.mac))
         return warning[:500]

@@ -1,4 +1,4 @@
-"""A replica's view of the database, kept fresh by polling one number."""
+"""A replica's snapshot of the fleet, loaded again whenever the database's revision moves."""
 
 import asyncio
 import logging

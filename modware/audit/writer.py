@@ -24,7 +24,7 @@ from modware.runtime import files, tasks
 from modware.runtime.events import Events, log
 
 _BATCH = 500  # entries encoded in one turn of the loop
-_GATHER = 0.01  # how long an entry waits for company
+_GATHER = 0.01  # entries that come within this time go to disk in one write
 _SYNC_INTERVAL = 1.0
 _RETRY = 1.0
 _STOP_WAIT = 3.0

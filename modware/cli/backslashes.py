@@ -4,7 +4,7 @@ import re
 import tomllib
 from typing import Any
 
-from modware.identity.comments import double_quoted
+from modware.runtime.comments import double_quoted
 
 FIX = "put a Windows path in single quotes, as 'C:\\keys'"
 _ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8}|x[0-9a-fA-F]{2}|[\s\S])")

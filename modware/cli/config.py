@@ -15,9 +15,9 @@ from modware.cli.common import parse_metrics
 from modware.daemon.settings import ProxySettings
 from modware.endpoints.url import DeviceUrl
 from modware.errors import SetupError
-from modware.identity.comments import without_comments
 from modware.protocol.codec import NAME_RULE
 from modware.runtime import files
+from modware.runtime.comments import without_comments
 from modware.transport.address import Address, Network
 
 S = TypeVar("S", bound=msgspec.Struct)

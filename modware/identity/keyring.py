@@ -52,7 +52,7 @@ class KeyRing:
             try:
                 return {n: files.read_secret(self._path(n)) for n in listed}
             except SetupError:
-                if self.generations() == listed:  # else another process has just deleted one
+                if self.generations() == listed:  # if not, another process deleted one: retry
                     raise
 
     def load(self) -> None:
@@ -127,7 +127,7 @@ class KeyRing:
         try:
             stored = self._create(generation, content)
         finally:
-            # Or a full disk would fill the token with keys, one at each attempt.
+            # Destroy a key that has no file, or a full disk would fill the token with them.
             if not stored and content not in self._read().values():
                 keyfile.destroy_in_token(content)
         self.load()

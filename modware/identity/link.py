@@ -145,7 +145,7 @@ class KeyServerLink(Handler):
         if monotonic() - connection.session.started > limits.RETRY_IDLE:
             backoff.succeeded()
             self._dialer.welcomed()
-        elif self._offered and roster and roster.rotate:  # it closes when it cannot take the key
+        elif self._offered and roster and roster.rotate:  # the KeyServer could not store our key
             self._dialer.turned_away()
         return error
 

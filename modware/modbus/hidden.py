@@ -56,7 +56,7 @@ def in_mbap(request: bytes) -> Iterator[tuple[int, bytes]]:
     at = _libmodbus_size(request)
     while rest := request[at + _MBAP_HEADER :]:
         size = _libmodbus_size(rest)
-        if _MBAP_HEADER + size > _LONGEST_ADU:  # it gives up after the byte count
+        if _MBAP_HEADER + size > _LONGEST_ADU:  # libmodbus stops reading after the byte count
             size = 10 if rest[0] == 23 else 6
         elif not 0 < size <= len(rest):
             break

@@ -38,7 +38,7 @@ class RtuFramer(SerialFramer):
         return super().feed(data)
 
     def _sent(self, data: bytes) -> None:
-        if not self._echoes:  # else `feed` gets it
+        if not self._echoes:  # on a line that echoes, `feed` records it
             self._on_bus = (self._on_bus + data)[-_REMEMBERED:]
 
     def spacer(self, unit: int, pdu: bytes) -> bytes:

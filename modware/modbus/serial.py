@@ -32,7 +32,7 @@ class SerialFramer(Framer):
         return unit
 
     def encode(self, unit: int, pdu: bytes) -> tuple[int, bytes]:
-        if self._echo:  # it never came back, so stop assuming what we were not told
+        if self._echo:  # the last frame was not echoed, so go back to the setting
             self._echoes = self.options.echo
         self.expected[unit] = pdu[0] & 0x7F
         self._near_misses.pop(unit, None)

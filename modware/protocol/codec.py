@@ -38,7 +38,7 @@ def encode(message: Message) -> bytes:
 
 def unpack(body: bytes) -> object:
     try:
-        # unpackb allocates each array at its stated length, so 16 KiB of nested lies would take
+        # unpackb allocates each array at its stated length, so 16 KiB of false lengths would take
         # 128 MB and 0.1 s. Skipping allocates nothing, and shows that every item is there.
         walker = msgpack.Unpacker(max_buffer_size=len(body) + 1)
         walker.feed(body)

@@ -33,7 +33,7 @@ def _stream(key: bytes) -> CipherContext:
 class _Challenges:
     """Each challenge as two keyed HMACs: for its record, and for the response if it gets one.
 
-    Keying is the dearest step of a record, and cheaper when many are keyed in a row. That costs
+    Keying is the slowest step of a record, and cheaper when many are keyed in a row. That costs
     memory, so only requests look ahead.
     """
 

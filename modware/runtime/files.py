@@ -15,7 +15,7 @@ from typing import BinaryIO, TypeVar
 import msgspec
 
 from modware.errors import SetupError, os_reason
-from modware.identity.comments import without_comments
+from modware.runtime.comments import without_comments
 
 T = TypeVar("T")
 
@@ -181,7 +181,7 @@ def read_secret(path: Path) -> bytes:
         mode = os.fstat(file.fileno()).st_mode
         exposed = sys.platform != "win32" and mode & 0o077
         if exposed and (stat.S_ISCHR(mode) or stat.S_ISBLK(mode)):
-            raise _not_a_file(path, MAX_SECRET)  # and never "chmod 600 /dev/null"
+            raise _not_a_file(path, MAX_SECRET)  # do not advise chmod for a device
         secret = read_stream(file, MAX_SECRET, path)
     if exposed:
         raise SetupError(

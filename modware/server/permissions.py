@@ -29,7 +29,7 @@ class Permissions:
         pdu, settings = job.pdu, device.settings
         reason = self._rule_refusal(job, device.unit_for_rules(job.unit), pdu)
         job.hides_write = False
-        if reason or 0 < pdu[0] <= 6 or settings.trust_framing:  # those are too short to hide one
+        if reason or 0 < pdu[0] <= 6 or settings.trust_framing:  # too short to hide a write
             return reason
         # A TCP device may be a gateway, which sends the request on as RTU.
         over_tcp = not settings.url.is_bus and hidden.may_be_missized(pdu)

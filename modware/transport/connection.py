@@ -143,7 +143,7 @@ class Connection(asyncio.Protocol):
                 pass  # uvloop's word for a closed transport; connection_lost is on its way
 
     def send_soon(self, data: bytes) -> None:
-        """When busy: join whatever else this turn of the loop produces."""
+        """Batch this with the other records of this turn of the loop, into one write."""
         if not self._batch:
             self._loop.call_soon(self._flush)
         self._batch.append(data)
@@ -174,7 +174,7 @@ class Connection(asyncio.Protocol):
     def pause_writing(self) -> None:
         self.congested, self._congested_at = True, monotonic()
         if self.established and not self.session.records.initiator:
-            self._transport.pause_reading()  # no more questions until the answers are taken
+            self._transport.pause_reading()  # take no more requests until it reads the responses
 
     def resume_writing(self) -> None:
         self.congested = False

@@ -21,7 +21,7 @@ Greeter = Callable[[Connection, bytes], Awaitable[None]]
 class Listener:
     def __init__(self, greeters: dict[Kind, Greeter], events: Events) -> None:
         self._greeters, self._events = greeters, events
-        # Apart, so that silent connections cannot push out one that is half-way through.
+        # Two pools, so that silent connections cannot push out one that is in mid-handshake.
         self._silent = PendingConnections(limits.MAX_STRANGERS, self._evict)
         self._speaking = PendingConnections(limits.MAX_STRANGERS, self._evict)
         self._greeting: set[Connection] = set()

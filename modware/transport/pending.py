@@ -1,4 +1,4 @@
-"""Where connections wait until they have shown what they are."""
+"""Connections that have not yet authenticated or sent a request."""
 
 import asyncio
 import math

@@ -1,4 +1,4 @@
-"""The walk from a client. Its session is a probe's, which replaces no running one."""
+"""The hops from a client. Its session is a probe's, which replaces no running one."""
 
 import asyncio
 import contextlib

@@ -1,4 +1,4 @@
-"""The record of a walk, and the hops that clients and servers share."""
+"""The report of `modware check`, and the hops that clients and servers share."""
 
 import contextlib
 from collections.abc import AsyncIterator, Iterable, Iterator

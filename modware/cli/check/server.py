@@ -1,4 +1,4 @@
-"""The walk from a server. A running one is asked about its devices, since some allow only one
+"""The hops from a server. A running one is asked about its devices, since some allow only one
 connection.
 """
 
@@ -63,7 +63,7 @@ async def check_server(
         return report.not_in_force("device", "NO SERVER IS RUNNING; start it, or give --device URL")
     for warning in mismatches(link, settings.listen, [each.name for each in settings.device]):
         report.warned("configuration", warning)
-    with report.hop("service"):  # whatever holds the port may be a server that holds the device
+    with report.hop("service"):  # a server on this port would hold the device
         (await sockets.listen(asyncio.Protocol, settings.listen)).close()
     report.not_in_force("service", f"NO SERVER IS RUNNING; {settings.listen} is free for it")
     for device in settings.device:

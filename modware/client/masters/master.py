@@ -49,7 +49,7 @@ class Master(asyncio.Protocol):
         self._partial = b""
         self._backlog: deque[tuple[bytes, float]] = deque()  # unread, with the time it came
         self._blocked = self._closing = self._resuming = False
-        self._timer: asyncio.TimerHandle | None = None  # for whichever one thing we wait for
+        self._timer: asyncio.TimerHandle | None = None  # ends a linger, or a too long request
         self._overlong: mbap.Overlong | None = None
         self._to_skip = 0
         self._patience = Patience()
@@ -123,7 +123,7 @@ class Master(asyncio.Protocol):
                 continue
             if not self.known and not self._owner.welcome(self):
                 break
-            # Time spent behind the pipeline counts against a write. A late read harms nobody.
+            # A write's deadline runs from its arrival. A read's starts now: late reads do no harm.
             since = now if arrived == now or modbus.is_read(pdu) else arrived
             request = Request(
                 self, self._id, route.device, route.units[unit], pdu, since, route.timeout

@@ -30,7 +30,7 @@ class Dispatcher:
     def __init__(
         self, client: str, server: str, events: Events, request_attention: Callable[[], None]
     ) -> None:
-        """`nudge` asks for a session when there is none, and for a rekey when one is due."""
+        """`request_attention` is called when a session is needed, or a rekey is due."""
         self._client, self.server, self._events, self._request_attention = (
             client,
             server,
@@ -78,7 +78,7 @@ class Dispatcher:
     def submit(self, request: Request) -> None:
         if request.expires < self._alarm.at:
             self._alarm.set(request.expires)
-        # With room to send, others can only be waiting for a signature: no reason to queue.
+        # If there is room, whatever waits is waiting for a signature. Other masters may pass it.
         unsigned = self.sign_writes and self._unsigned(request)
         if not unsigned and self._has_room() and request.master not in self._held:
             self._send(request)
@@ -145,7 +145,8 @@ class Dispatcher:
         connection, key, now = self.connection, self.key, monotonic()
         if self._signing or not connection or not key:
             return True
-        # One with most of its time left is always tried, or one slow signature would bar them all.
+        # Always sign a request that has most of its time left. Otherwise one slow signature would
+        # set an estimate that no later request could meet.
         needed = min(1.2 * self._signing_time + _MARGIN, 0.75 * (request.expires - request.arrived))
         if request.expires - now < needed:
             return False

@@ -41,7 +41,7 @@ class RouteHealth:
         up = self._dispatcher.connection is not None
         told = self._dispatcher.device_errors[self._device]
         causes = self._outages.causes(monotonic())
-        if told is not None:  # that is fresher than the last request, but older servers never tell
+        if told is not None:  # it is newer than the last request; 0.1.0 does not send it
             causes = {u: code for u, code in causes.items() if code not in reasons.OF_WHOLE_DEVICE}
         error = (told or _describe(causes) or None) if up else None
         return {

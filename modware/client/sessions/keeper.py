@@ -59,7 +59,7 @@ class SessionKeeper(Handler):
             self._wake.set()
 
     async def _run(self) -> None:
-        if left := self.dispatcher.connection:  # by a run that a bug ended
+        if left := self.dispatcher.connection:  # left open by a run that crashed
             left.close(LinkError("internal_error", "internal error"))
         backoff = Backoff()
         while True:
@@ -85,7 +85,7 @@ class SessionKeeper(Handler):
 
     def _report(self, error: ModwareError) -> None:
         self.failure = error
-        if error.code != "no_roster" or self._link.failure:  # else we have only just started
+        if error.code != "no_roster" or self._link.failure:  # stay quiet at start-up
             self._events.failed(error, self.server, "no session", server=self.server)
 
     async def _connect(self) -> Connection:

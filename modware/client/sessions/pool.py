@@ -1,4 +1,4 @@
-"""What every front end of a client shares: its identity, its roster and its sessions."""
+"""A client's sessions, with the identity and roster behind them. Every front end uses one."""
 
 import asyncio
 import itertools

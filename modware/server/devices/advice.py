@@ -6,8 +6,8 @@ from modware.modbus.framer import Trouble
 from modware.modbus.pdu import MAX_REPLY
 from modware.server.devices.settings import DeviceSettings
 
-_LONGEST_DEAFNESS = 5.0  # after a connect, and
-_LONGEST_GAP = 1.0  # between two requests, that equipment is known to need
+_LONGEST_DEAFNESS = 5.0  # the longest that equipment is known to ignore a new connection
+_LONGEST_GAP = 1.0  # the longest pause between requests that equipment is known to need
 _TROUBLE = {
     Trouble.STRAY: "dropped a reply that no request is waiting for",
     Trouble.JUNK: "dropped bytes that are no reply",

@@ -226,7 +226,7 @@ class Line:
             if self.health.outages.streaks or reply[0] > 0x7F or wrong:
                 self._heard_from(job.unit, wrong or modbus.is_gateway_failure(reply), now)
             if wrong:
-                self._abandon(key, *waiting)  # the right one may follow
+                self._abandon(key, *waiting)  # the right reply may still come
                 self._fail(job, UNKNOWN, "wrong_reply", advice.WRONG_REPLY)
                 if self._timeout_needs_reconnect():
                     return self._reconnect(now)
@@ -253,7 +253,7 @@ class Line:
     def _trouble(self, trouble: Trouble, now: float) -> None:
         waiting = bool(self.in_flight) and BROADCAST not in self.in_flight
         message = advice.on_trouble(trouble, self.settings, waiting)
-        if not (trouble.fatal and self.in_flight):  # else each request that it costs says so
+        if not (trouble.fatal and self.in_flight):  # a failed request logs it itself
             self._note(trouble.value, message)
         if trouble.fatal:
             self._reconnect(now, trouble.value, message)

@@ -104,7 +104,7 @@ class DevicePort:
         try:  # noqa: SIM105 (this is the per-request path)
             self._write(frame)
         except (RuntimeError, OSError):
-            pass  # closed under us; connection_lost is on its way
+            pass  # the transport has closed, and connection_lost will follow
 
     def _flush(self) -> None:
         if self._batch:
