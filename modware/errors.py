@@ -38,6 +38,11 @@ class Refused(LinkError):
         self.detail = detail
 
 
+def is_timeout(error: ModwareError) -> bool:
+    """Whether a link that is merely slow could have caused it."""
+    return error.code in ("timeout", "silent", "stranger_timeout") or "timed out" in str(error)
+
+
 def os_reason(error: OSError) -> str:
     """The operating system's words, without the wrapping that asyncio adds."""
     if error.errno and error.errno > 0:

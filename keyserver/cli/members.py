@@ -5,25 +5,22 @@ from pathlib import Path
 import click
 
 from keyserver.cli import options
+from keyserver.cli.description import description_options
 from keyserver.fleet import directory as data_dirs
-from keyserver.fleet import enrollment
+from keyserver.fleet import enrollment, problems
+from keyserver.fleet.directory import DataDirectory
+from keyserver.fleet.enrollment import Description
 from keyserver.fleet.provision import EnrollmentRequest, enroll_to_directory, enroll_with_token
-from keyserver.fleet.snapshot import SELF
+from keyserver.fleet.snapshot import SELF, Fleet
 from modware.cli import common
 from modware.errors import SetupError
 from modware.identity.directory import Role
-from modware.protocol.verifyhost import parse_mac
-from modware.transport.address import Address
 
 
 @click.command()
 @click.argument("name")
 @click.option("--role", type=click.Choice(["client", "server"]), required=True)
-@click.option(
-    "--address", type=common.DIALABLE,
-    help="Where clients reach this server. Without it, the address that it connects from.",
-)  # fmt: skip
-@click.option("--mac", metavar="MAC", help="Refuse a first contact if another MAC address answers.")
+@description_options
 @click.option(
     "--out", type=common.PATH, metavar="KEYS", help="Write a keys directory to carry over."
 )
@@ -39,8 +36,7 @@ from modware.transport.address import Address
 def enroll(
     name: str,
     role: Role,
-    address: Address | None,
-    mac: str | None,
+    description: Description,
     out: Path | None,
     escrow: bool,
     replace: bool,
@@ -55,9 +51,7 @@ def enroll(
             "--escrow needs a server's key to be made here; add --out KEYS and --role server",
         )
     data_dir = options.open_data_dir(directory, passphrase)
-    details = EnrollmentRequest(
-        name, role, str(address) if address else None, mac and parse_mac(mac), replace
-    )
+    details = EnrollmentRequest(name, role, description, replace)
     if out:
         enroll_to_directory(data_dir, details, out, options.actor(), escrow=escrow)
         click.echo(f"Enrolled {role} {name}. Move {out} to its box, and keep no copy.")
@@ -65,15 +59,13 @@ def enroll(
         click.echo(enroll_with_token(data_dir, details, expires, options.actor()))
         click.echo(f"On the box of {name}, run: modware join TOKEN --keys KEYS", err=True)
     proxies = data_dir.fleet().proxies
-    for twin in (
-        each for each in (SELF, *proxies) if each != name and each.lower() == name.lower()
-    ):
+    for twin in {each for each in (SELF, *proxies) if each.lower() == name.lower()} - {name}:
         click.echo(
             f"Warning: {twin} exists too, and differs only in letter case. "
             f"If you meant that one, run: keyserver remove {name}",
             err=True,
         )
-    if mac is None and (old := proxies[name].mac):
+    if description.mac is None and (old := proxies[name].mac):
         click.echo(
             f"The MAC is still {old}; change it with: keyserver set {name} --mac MAC", err=True
         )
@@ -81,27 +73,33 @@ def enroll(
 
 @click.command("set")
 @click.argument("name")
-@click.option(
-    "--address", "addresses", multiple=True, metavar="HOST:PORT",
-    help=f'A server\'s address, or "" to learn it. For "{SELF}", one for each replica.',
-)  # fmt: skip
-@click.option("--mac", metavar="MAC", help='A server\'s MAC address, or "" for none.')
+@description_options
 @options.directory
-def set_command(name: str, addresses: tuple[str, ...], mac: str | None, directory: Path) -> None:
-    """Change the address or MAC of a server, or the addresses of the KeyServer."""
-    listed = [text and str(common.DIALABLE.convert(text, None, None)) for text in addresses]
-    if name == SELF and (mac is not None or not listed or not all(listed)):
-        raise click.UsageError("the KeyServer takes one --address or more, and no --mac")
-    if name != SELF and (len(listed) > 1 or (not listed and mac is None)):
-        raise click.UsageError("give one --address, or --mac, or both")
-    with options.open_data_dir(directory).store.change(options.actor()) as change:
+def set_command(name: str, description: Description, directory: Path) -> None:
+    """Change a proxy's addresses, MAC or link, or the addresses of the KeyServer."""
+    only_addresses = description == Description(description.addresses)
+    if name == SELF and not (description.addresses and only_addresses):
+        raise click.UsageError("the KeyServer takes one --address or more, and nothing else")
+    if description == Description():
+        raise click.UsageError("give --address, --mac, --heartbeat, --patience or --dial-out")
+    data_dir = options.open_data_dir(directory)
+    with data_dir.store.change(options.actor()) as change:
         if name == SELF:
-            changed = data_dirs.set_addresses(change, listed)
+            changed = data_dirs.set_addresses(change, list(description.addresses or ()))
         else:
-            changed = enrollment.describe(
-                change, name, next(iter(listed), None), mac and parse_mac(mac)
-            )
+            changed = enrollment.describe(change, name, description)
     click.echo(f"Changed {name}." if changed else "Nothing changed.")
+    if name != SELF:
+        _warn_of_links(data_dir, name)
+
+
+def _warn_of_links(data_dir: DataDirectory, name: str) -> None:
+    with data_dir.store.read() as db:
+        fleet = Fleet(db)
+        found = problems.of_links(db, fleet)
+    for each in (name, *fleet.rules(name)):
+        for text in found.get(each, ()):
+            click.echo(f"Warning: {text}.", err=True)
 
 
 @click.command()

@@ -20,13 +20,13 @@ from modware.runtime import files
 _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
-def _seconds(text: str) -> float:
+def parse_seconds(text: str) -> float:
     if match := re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]+)?)\s*([smhd]?)", text.strip().lower()):
         return float(match[1]) * _UNITS[match[2]]
     raise ValueError(f"{text!r} is not a time; write seconds, or a number with m, h or d, as 15m")
 
 
-DURATION = Parsed("TIME", _seconds)
+DURATION = Parsed("TIME", parse_seconds)
 
 directory = click.option(
     "--dir", "directory", type=PATH, default="keys/keyserver", envvar="KEYSERVER_DIR",

@@ -42,12 +42,16 @@ def _summary(fleet: Fleet, presence: Presence, name: str, wrong: list[str]) -> d
     state = "revoked" if proxy.revoked else "not joined"
     if keys:
         state = "rotating" if proxy.rotate or len(keys) > 1 else "active"
-    last = presence.last_contact(name)
+    last, link = presence.last_contact(name), fleet.link(name)
     return {
         "name": name,
         "role": proxy.role,
         "address": proxy.address or proxy.seen_address or None,
+        "addresses": fleet.enrolled_addresses(name),
         "mac": proxy.mac or None,
+        "dial_out": link.dial_out,
+        "heartbeat": link.heartbeat or None,
+        "patience": link.patience or None,
         "state": state,
         "key": keys[0].fingerprint.hex() if keys else None,
         "key_age": round(now - keys[0].created) if keys else None,
@@ -119,7 +123,8 @@ def show(name: str, as_json: bool, directory: Path) -> None:
         return output.json(shown if name == SELF else {**shown, "rules": rules})
     for key in ("last_contact_age", "problems"):
         shown.pop(key, None)
-    shown["key_age"] = output.duration(shown["key_age"])
+    for key in shown.keys() & {"key_age", "heartbeat", "patience"}:
+        shown[key] = output.duration(shown[key])
     output.table((), [(f"{key.replace('_', ' ')}:", value) for key, value in shown.items()])
     _print_problems(wrong[name])
     if name != SELF:

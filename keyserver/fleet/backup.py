@@ -21,7 +21,7 @@ from modware.runtime import files
 MAX_BACKUP = 4096 * 2**20
 """Bytes. A proxy takes 3 KiB, and 2 more at each rotation: 100,000 of them fit for 15 years."""
 
-_REPLACED = (schema.proxies, schema.keys, schema.rules, schema.tokens)
+_REPLACED = (schema.proxies, schema.keys, schema.rules, schema.tokens, schema.links)
 _SAVED = (*_REPLACED, schema.authority, schema.history)
 _KEY_IS_LOCKED = ("passphrase_needed", "pin_needed", "pkcs11_failed")
 _Rows = list[dict[str, Any]]
@@ -57,7 +57,7 @@ def backup(data_dir: DataDirectory, path: Path) -> None:
     keys = list(
         dict.fromkeys([*reversed(before.values()), *reversed(data_dir.ring.contents().values())])
     )
-    content = files.dump(_Backup(files.FORMAT, schema.HEAD, addresses, keys, tables))
+    content = files.dump(_Backup(files.FORMAT, schema.OLDEST_USABLE, addresses, keys, tables))
     files.create(path, content)
     if len(content) > MAX_BACKUP:  # or it would come out only on the day of a restore
         raise SetupError(
@@ -109,7 +109,8 @@ def _install_keys(data_dir: DataDirectory, key_files: list[bytes]) -> list[Path]
 
 def restore(directory: Path, path: Path, actor: str, database: str = "") -> Restored:
     saved = files.load(path, _Backup, "use another backup", MAX_BACKUP)
-    if saved.schema != schema.HEAD:
+    saved.tables.setdefault(schema.links.name, [])  # schema 0001 has none
+    if not "0001" <= saved.schema <= schema.HEAD:
         raise SetupError("newer_format", f"{path} has schema {saved.schema}; upgrade Modware")
     rows = {table: _rows(saved, table, path) for table in _SAVED}
     chain = [

@@ -1,12 +1,13 @@
 """Changes to who is enrolled, and under which keys."""
 
 import os
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 from cryptography.hazmat.primitives import constant_time
 
-from keyserver.fleet.snapshot import LIVE, RETIRED, REVOKED, SELF, Proxy, unknown_name
+from keyserver.fleet.snapshot import LIVE, RETIRED, REVOKED, SELF, Link, Proxy, unknown_name
 from keyserver.storage import schema
 from keyserver.storage.store import Change
 from modware.errors import Refused, SetupError
@@ -14,6 +15,17 @@ from modware.protocol.codec import check_name
 from modware.protocol.crypto import PublicKey, sha256
 
 _proxies, _keys, _tokens = schema.proxies, schema.keys, schema.tokens
+_links = schema.links
+
+
+class Description(NamedTuple):
+    """What an operator says of a proxy. None leaves a value as it is. Empty or 0 clears it."""
+
+    addresses: Sequence[str] | None = None
+    mac: str | None = None
+    heartbeat: float | None = None
+    patience: float | None = None
+    dial_out: bool | None = None
 
 
 def find(change: Change, name: str) -> Proxy | None:
@@ -59,9 +71,7 @@ def _add_key(change: Change, name: str, key: PublicKey, escrow: bytes | None) ->
     db.execute(_keys.insert().values(fingerprint=fingerprint, serial=serial, name=name, **row))
 
 
-def register(
-    change: Change, name: str, role: str, address: str | None, mac: str | None, replace: bool
-) -> None:
+def register(change: Change, name: str, role: str, description: Description, replace: bool) -> None:
     """The first half of enrolling: `issue_token` or `install_key` follows."""
     if name == SELF:
         raise SetupError("bad_name", f"{SELF} is the KeyServer's own name; choose another")
@@ -69,6 +79,7 @@ def register(
     if proxy is None:
         row = Proxy(name, role, "", "", "", rotate=False, revoked=False)
         change.db.execute(_proxies.insert().values(row._asdict()))
+        change.db.execute(_links.delete().where(_links.c.name == name))  # 0.1.0 leaves them
     elif proxy.role != role:
         raise SetupError(
             "wrong_role", f"{name} is a {proxy.role}; choose another name, or `keyserver remove` it"
@@ -79,20 +90,31 @@ def register(
         )
     _void_tokens(change, name)
     change.record("enroll" if proxy is None else "re-enroll", name, role)
-    describe(change, name, address, mac)
+    describe(change, name, description)
 
 
-def describe(change: Change, name: str, address: str | None, mac: str | None) -> bool:
-    """None leaves a value as it is, and the empty string clears it."""
-    proxy = require(change, name)
-    wanted = {"address": address, "mac": mac}
-    new = {k: v for k, v in wanted.items() if v is not None and v != getattr(proxy, k)}
-    if new and proxy.role != "server":
-        raise SetupError("wrong_role", f"{name} is a client; only servers take --address and --mac")
+def describe(change: Change, name: str, wanted: Description) -> bool:
+    """Whether anything has changed."""
+    proxy, (address, *more) = require(change, name), wanted.addresses or [""]
+    row = change.db.execute(_links.select().where(_links.c.name == name)).first()
+    link = Link(*row[1:]) if row else Link()
+    if proxy.role != "server" and (wanted.mac or wanted.dial_out or more):
+        raise SetupError(
+            "wrong_role",
+            f"{name} is a client; only servers take --mac, --dial-out or more than one --address",
+        )
+    values = wanted._asdict()
+    if values.pop("addresses") is not None:
+        values |= {"address": address, "more_addresses": " ".join(more)}
+    present = proxy._asdict() | link._asdict()
+    new = {k: v for k, v in values.items() if v is not None and v != present[k]}
+    if own := {k: v for k, v in new.items() if k in Proxy._fields}:
+        _update(change, name, **own, **({"seen_address": ""} if "address" in own else {}))
+    if (changed := link._replace(**{k: v for k, v in new.items() if k not in own})) != link:
+        change.db.execute(_links.delete().where(_links.c.name == name))
+        if changed != Link():
+            change.db.execute(_links.insert().values(name=name, **changed._asdict()))
     if new:
-        _update(change, name, **new)
-        if "address" in new:
-            _update(change, name, seen_address="")
         change.record("set", name, " ".join(f"{k}={v}" for k, v in new.items()))
     return bool(new)
 
@@ -119,7 +141,8 @@ def install_key(change: Change, name: str, key: PublicKey, escrow: bytes | None 
     _add_key(change, name, key, escrow)
     _end_keys(change, old, REVOKED)
     _update(change, name, revoked=False, rotate=False)
-    change.db.execute(schema.presence.delete().where(schema.presence.c.name == name))
+    for table in (schema.presence, schema.outdated):
+        change.db.execute(table.delete().where(table.c.name == name))
     detail = f"key {key.fingerprint.hex()}" + (", escrowed" if escrow else "")
     change.record("join", name, detail + "".join(f", revoking {each}" for each in old))
 
@@ -167,7 +190,7 @@ def remove(change: Change, name: str) -> None:
     revoke(change, name)
     rules = schema.rules
     change.db.execute(rules.delete().where((rules.c.client == name) | (rules.c.server == name)))
-    for table in (schema.presence, _proxies):
+    for table in (schema.presence, schema.outdated, _links, _proxies):
         change.db.execute(table.delete().where(table.c.name == name))
     change.record("remove", name)
 

@@ -107,6 +107,18 @@ def _write(db: sa.Connection, replica: str, seen: PresenceRecord, now: float) ->
         db.execute(_presence.insert().values(values))
 
 
+def record_outdated(store: Store, verdicts: dict[str, bool]) -> None:
+    """For each name, whether its proxy lacks the protocol's latest additions."""
+    table = schema.outdated
+    with store.write() as db:
+        listed = set(db.scalars(sa.select(table.c.name)))
+        for name, outdated in verdicts.items():
+            if outdated and name not in listed:
+                db.execute(table.insert().values(name=name))
+            elif name in listed and not outdated:
+                db.execute(table.delete().where(table.c.name == name))
+
+
 def reset(store: Store, replica: str) -> None:
     """A replica that starts has no sessions, whatever it had when it was killed."""
     with store.write() as db:

@@ -10,6 +10,7 @@ from keyserver.fleet.snapshot import SELF, Fleet
 from keyserver.storage import schema
 from keyserver.storage.store import Change
 from modware.identity.rotation import describe_stuck
+from modware.protocol.times import describe_older
 
 DEFAULT_GRACE = 7 * 86400.0
 _GRACE, _MAC_CHANGED = "rotation grace", "mac changed"
@@ -75,9 +76,26 @@ def describe_mac(name: str, enrolled: str, seen: str) -> str:
     )
 
 
+def of_links(db: sa.Connection, fleet: Fleet) -> dict[str, list[str]]:
+    """What keeps declared links from working as declared."""
+    found = defaultdict(list)
+    for name in db.scalars(sa.select(schema.outdated.c.name)) if fleet.links else ():
+        concerned = [name, *fleet.rules(name)]
+        if fleet.live_keys(name) and any(each in fleet.links for each in concerned):
+            found[name].append(describe_older(name))
+    for server, link in fleet.links.items():
+        if link.dial_out and server in fleet.proxies and not fleet.proxies[server].address:
+            for client in (each for each in fleet.rules(server) if not fleet.dials(server, each)):
+                found[client].append(
+                    f"{server} dials out, and {client} has no address for it to dial; "
+                    f"run: keyserver set {client} --address HOST:5022"
+                )
+    return found
+
+
 def of_fleet(db: sa.Connection, fleet: Fleet, presence: Presence) -> dict[str, list[str]]:
     """In words, by name."""
-    found = defaultdict(list)
+    found = of_links(db, fleet)
     for name, waiting in stuck_rotations(db, fleet, presence, grace_in_force(db)).items():
         found[name].append(describe_stuck(name, waiting))
     changed = _changed_macs(db)

@@ -19,8 +19,7 @@ from modware.runtime import files
 class EnrollmentRequest(NamedTuple):
     name: str
     role: Role
-    address: str | None = None
-    mac: str | None = None
+    description: enrollment.Description = enrollment.Description()
     replace: bool = False
 
 
@@ -35,8 +34,9 @@ def enroll_with_token(
     with data_dir.store.change(actor) as change:
         fleet = _register(change, details)
         token_id, secret = enrollment.issue_token(change, details.name, lifetime)
+    times = fleet.link(details.name).times or None
     return token.encode(
-        token.Token(token_id, secret, details.name, fleet.fingerprint, fleet.addresses)
+        token.Token(token_id, secret, details.name, fleet.fingerprint, fleet.addresses, times)
     )
 
 
@@ -62,5 +62,13 @@ def enroll_to_directory(
         pinned = fleet.chain[-1].public_key
         directory.write_enrollment(
             path,
-            Enrollment(files.FORMAT, details.name, details.role, pinned, fleet.addresses, escrow),
+            Enrollment(
+                files.FORMAT,
+                details.name,
+                details.role,
+                pinned,
+                fleet.addresses,
+                escrow,
+                times=fleet.link(details.name).times or None,
+            ),
         )

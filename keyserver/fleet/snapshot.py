@@ -14,6 +14,7 @@ from modware.protocol.control import Roster, RosterClient, RosterServer
 from modware.protocol.crypto import sha256
 from modware.protocol.rules import Rule
 from modware.protocol.succession import Step
+from modware.protocol.times import LinkTimes
 
 SELF = "keyserver"  # the name of the KeyServer in commands; no proxy may take it
 LIVE, RETIRED, REVOKED = "live", "retired", "revoked"
@@ -44,6 +45,17 @@ class Proxy(NamedTuple):
     revoked: bool
 
 
+class Link(NamedTuple):
+    heartbeat: float = 0.0
+    patience: float = 0.0
+    dial_out: bool = False
+    more_addresses: str = ""
+
+    @property
+    def times(self) -> LinkTimes:
+        return LinkTimes(self.heartbeat, self.patience)
+
+
 def revision(db: sa.Connection) -> int:
     return int(db.execute(sa.select(schema.state.c.revision)).scalar_one())
 
@@ -67,6 +79,7 @@ class Fleet:
         self.authority = db.execute(schema.authority.select().order_by("generation")).all()
         self.chain = [Step(row.public_key, row.signature) for row in self.authority]
         self.proxies = {row[0]: Proxy(*row) for row in db.execute(schema.proxies.select())}
+        self.links = {row[0]: Link(*row[1:]) for row in db.execute(schema.links.select())}
         self.tokens = {bytes.fromhex(row.id): row for row in db.execute(schema.tokens.select())}
         self.keys: dict[bytes, Key] = {}
         self._live: defaultdict[str, list[Key]] = defaultdict(list)
@@ -93,6 +106,16 @@ class Fleet:
             raise unknown_name(name, self.proxies)
         return self.proxies[name]
 
+    def link(self, name: str) -> Link:
+        return self.links.get(name) or Link()
+
+    def enrolled_addresses(self, name: str) -> list[str]:
+        return [*self.proxies[name].address.split(), *self.link(name).more_addresses.split()]
+
+    def dials(self, server: str, client: str) -> bool:
+        """A client without an address, as on the server's own network, still dials the server."""
+        return self.link(server).dial_out and bool(self.proxies[client].address)
+
     def live_keys(self, name: str) -> list[Key]:
         """Newest first. Two during a rotation; none before joining and after revocation."""
         return self._live.get(name, [])
@@ -112,13 +135,20 @@ class Fleet:
         for other, rules in self.rules(name).items():
             if not (keys := self.live_keys(other)):
                 continue
+            times = self.link(other).times or None
             if proxy.role == "server":
-                clients[other] = RosterClient(tuple(key.der for key in keys), tuple(rules.values()))
+                address = self.proxies[other].address if self.dials(name, other) else ""
+                ders = tuple(key.der for key in keys)
+                clients[other] = RosterClient(ders, tuple(rules.values()), address, times)
             else:
-                server = self.proxies[other]
+                first, *more = self.enrolled_addresses(other) or [self._seen_address(other)]
                 fingerprints = tuple(key.fingerprint for key in keys)
-                servers[other] = RosterServer(fingerprints, server.address or server.seen_address)
+                dials_out = self.dials(other, name)
+                servers[other] = RosterServer(fingerprints, first, tuple(more), dials_out, times)
         rotate = proxy.rotate and len(own) == 1
-        return Roster(
-            tuple(key.fingerprint for key in own), self.addresses, clients, servers, rotate
-        )
+        fingerprints, times = tuple(key.fingerprint for key in own), self.link(name).times or None
+        return Roster(fingerprints, self.addresses, clients, servers, rotate, times=times)
+
+    def _seen_address(self, server: str) -> str:
+        """Of one that dials out, that would be its NAT's."""
+        return "" if self.link(server).dial_out else self.proxies[server].seen_address

@@ -12,17 +12,18 @@ from modware.protocol.control import (
 from modware.runtime.events import Events, log
 from modware.runtime.tasks import Background
 from modware.transport import handshakes
-from modware.transport.connection import Connection, Handler
+from modware.transport.connection import Connection
+from modware.transport.handler import Handler
 
 
 class EndedKeySession(Handler):
     """Its key is retired or unknown. It is sent an empty roster, and nothing it says counts."""
 
-    def __init__(self, started: float) -> None:
-        self._started = started
+    def __init__(self, started: float, patience: float) -> None:
+        self._until = started + limits.KEYSERVER_HEARTBEAT + patience
 
     def on_tick(self, now: float) -> None:
-        if now - self._started > limits.KEYSERVER_HEARTBEAT:
+        if now > self._until:
             raise LinkError("done", "it has been told")
 
 
@@ -48,7 +49,8 @@ class JoinSession(Handler):
         self._background.spawn(self._answer(message))
 
     def on_tick(self, now: float) -> None:
-        if now - self._agreed.session.started > limits.SIGNING_TIMEOUT:
+        limit = limits.SIGNING_TIMEOUT + 2 * self._connection.times.patience
+        if now - self._agreed.session.started > limit:
             raise LinkError("timeout", "a joining box took too long")
 
     def on_closed(self, error: ModwareError) -> None:
@@ -74,4 +76,5 @@ class JoinSession(Handler):
             if error.code == "database_error":
                 joined = Joined(code="unavailable", message="the KeyServer's database failed")
         connection.send_control(joined)
-        connection.close()
+        if not connection.times.patience:  # on a lossy link it may have to be sent again
+            connection.close()

@@ -7,6 +7,7 @@ from keyserver.fleet import authority, enrollment
 from keyserver.fleet.presence import PresenceRecord
 from keyserver.fleet.snapshot import EMPTY_ROSTER, LIVE, REVOKED
 from keyserver.replica.reporter import PresenceReporter
+from keyserver.replica.roster_feed import RosterFeed
 from keyserver.replica.tickets import TicketIssuer
 from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import LinkError, ModwareError, ProtocolError
@@ -16,6 +17,7 @@ from modware.protocol.control import (
     Control,
     NewKey,
     ProxyInfo,
+    RosterHeld,
     TicketRequest,
     new_key_statement,
 )
@@ -25,7 +27,8 @@ from modware.runtime.events import Events, log
 from modware.runtime.tasks import Background
 from modware.transport import handshakes
 from modware.transport.address import Address, ip_of
-from modware.transport.connection import Connection, Handler
+from modware.transport.connection import Connection
+from modware.transport.handler import Handler
 
 _NAMES_TOLD = 20
 
@@ -55,7 +58,7 @@ class MemberSession(Handler):
         self.connection = connection
         self.name, self.lane = agreed.hello.name, agreed.hello.lane
         self.key, self._own = agreed.peer, agreed.own.public.fingerprint
-        self._sent, self._told = b"", ProxyInfo()
+        self._feed, self._told = RosterFeed(connection, agreed.hello.holds_roster), ProxyInfo()
         self._applied: Applied | None = None
         self._dismissed_at: float | None = None
         self._offering = self._address_waits = False
@@ -81,14 +84,17 @@ class MemberSession(Handler):
         else:
             return connection.close(LinkError("unknown_key", "its key is no longer enrolled"))
         if self.is_live and not connection.congested:
+            connection.set_times(fleet.link(self.name).times)
+            if connection.times.patience:
+                connection.send_gently()
             waiting = tuple(self._owner.stuck.get(self.name, ())[:_NAMES_TOLD])
             if (info := ProxyInfo(fleet.proxies[self.name].address, waiting)) != self._told:
                 self._told = info
                 connection.send_control(info)
-        if roster != self._sent and not connection.congested:
-            self._sent = roster
+        waits = connection.congested or (self._feed.waits and self.is_live)
+        if roster != self._feed.sent and not waits:
             self._events.counts["roster_sent", ""] += 1
-            connection.send_control(roster)
+            self._feed.send(roster)
             self._report_presence()
         if self.is_live and not fleet.proxies[self.name].seen_address:
             self._tell_address()
@@ -96,7 +102,8 @@ class MemberSession(Handler):
     on_writable = update
 
     def on_tick(self, now: float) -> None:
-        if self._dismissed_at and now - self._dismissed_at > limits.KEYSERVER_HEARTBEAT:
+        linger = limits.KEYSERVER_HEARTBEAT + self.connection.times.patience
+        if self._dismissed_at and now - self._dismissed_at > linger:
             raise LinkError("revoked", "its key is revoked")
         if self._address_waits:
             self._tell_address()
@@ -109,7 +116,7 @@ class MemberSession(Handler):
             )
             # Record no confirmation of an earlier roster. If the rules changed back while the proxy
             # was away, it would count as confirmed though it holds a later roster.
-            if (applied := self._applied) and applied.digest == sha256(self._sent):
+            if (applied := self._applied) and applied.digest == sha256(self._feed.sent):
                 needs = " ".join(each.hex() for each in applied.needs)
                 seen = seen._replace(digest=applied.digest.hex(), needs=needs)
             self._reporter.record(seen)
@@ -122,11 +129,16 @@ class MemberSession(Handler):
 
     def on_control(self, message: Control, body: bytes) -> None:
         if isinstance(message, Applied):
+            if self._applied is None and self.is_live and self.lane:
+                self._reporter.speaks(self.name, message.revision)
             self._applied = message
             self._report_presence()
             self._tell_address()
         elif not self.is_live:
             return
+        elif isinstance(message, RosterHeld):
+            self._feed.on_held(message)
+            self.update()
         elif isinstance(message, TicketRequest):
             self._tickets.request(self, message)
         elif isinstance(message, NewKey) and self._watcher.fleet.proxies[self.name].rotate:

@@ -8,6 +8,7 @@ from keyserver.fleet.presence import PresenceRecord
 from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import ModwareError
 from modware.protocol import limits
+from modware.protocol.control import REVISION
 from modware.protocol.rate import RateLimit
 from modware.runtime import tasks
 from modware.runtime.events import Events
@@ -24,16 +25,22 @@ class PresenceReporter:
         self._moves = RateLimit(limits.ADDRESS_MOVES)
         self._records: dict[tuple[str, str], PresenceRecord] = {}
         self._addresses: dict[str, str] = {}
+        self._outdated: dict[str, bool] = {}
         self._news = asyncio.Event()
 
     def record(self, record: PresenceRecord) -> None:
         self._records[record.name, record.lane] = record
         self._news.set()
 
+    def speaks(self, name: str, revision: int) -> None:
+        self._outdated[name] = revision < REVISION
+
     def listens_at(self, name: str, address: Address) -> bool:
         """False means not now: each move makes every replica load the fleet again."""
-        proxy = self._watcher.fleet.proxies[name]
-        if proxy.role == "server" and not proxy.address and proxy.seen_address != str(address):
+        fleet = self._watcher.fleet
+        proxy = fleet.proxies[name]
+        wanted = proxy.role == "server" and not (proxy.address or fleet.link(name).dial_out)
+        if wanted and proxy.seen_address != str(address):
             if not self._moves.allow(name, monotonic()):
                 self._events.note("too_many_moves", name, "its address keeps changing", name=name)
                 return False
@@ -44,10 +51,13 @@ class PresenceReporter:
     async def flush(self, leaving: bool = False) -> None:
         records, self._records = self._records, {}
         addresses, self._addresses = self._addresses, {}
+        outdated, self._outdated = self._outdated, {}
         store = self._watcher.data_dir.store
 
         def write() -> None:
             presence.report(store, self.replica, records.values(), leaving)
+            if outdated:
+                presence.record_outdated(store, outdated)
             if addresses:
                 with store.change(upkeep.ACTOR) as change:
                     for name, address in addresses.items():
@@ -56,10 +66,9 @@ class PresenceReporter:
         try:
             await self._watcher.write(write)
         except BaseException:
-            self._records, self._addresses = (
-                records | self._records,
-                addresses | self._addresses,
-            )
+            self._records = records | self._records
+            self._addresses = addresses | self._addresses
+            self._outdated = outdated | self._outdated
             raise
 
     async def run(self) -> None:

@@ -112,10 +112,16 @@ class KeyServer:
             code, key.name if key else "", f"told a box that its key is {ended}",
             name=hello.name, peer=connection.remote,
         )  # fmt: skip
-        connection.start(agreed.session, EndedKeySession(agreed.session.started))
+        connection.start(
+            agreed.session, EndedKeySession(agreed.session.started, connection.times.patience)
+        )
         connection.send_control(Roster(ended=ended))
 
     async def _greet(self, connection: Connection, body: bytes) -> None:
+        def named(hello: Hello) -> None:
+            times = self.watcher.fleet.link(hello.name).times
+            self.listener.allow_time(connection, hello.name, times)
+
         def proven(hello: Hello) -> None:
             if not self._admission.is_guest(hello):
                 return self.listener.admit(connection, hello.name)
@@ -131,7 +137,7 @@ class KeyServer:
         if not self.watcher.stale:
             await self.watcher.refresh()
         agreed = await handshakes.respond(
-            connection, AT_KEYSERVER, body, self._admission.authorize, proven, admit
+            connection, AT_KEYSERVER, body, self._admission.authorize, named, proven, admit
         )
         if agreed.hello.token:
             joiner = JoinSession(self.watcher, self.events, self._background, connection, agreed)
@@ -145,6 +151,7 @@ class KeyServer:
             self.watcher, self.events, self._background, self._reporter, self._tickets, self,
             connection, agreed,
         )  # fmt: skip
+        connection.count_in(self.events.links[member.name])
         self.members.setdefault(member.name, []).append(member)
         self.events.note(
             "proxy_connected", "", "proxy connected",

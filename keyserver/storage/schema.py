@@ -1,4 +1,8 @@
-"""The tables as they are today. Every change here needs a migration, and a new HEAD."""
+"""The tables as they are today. Every change here needs a migration, and a new HEAD.
+
+Replicas upgrade one at a time, so a migration should only add tables, which older code ignores.
+One that cannot must also raise OLDEST_USABLE, and older code then refuses the database.
+"""
 
 from sqlalchemy import (
     BigInteger,
@@ -12,7 +16,9 @@ from sqlalchemy import (
     Text,
 )
 
-HEAD = "0001"
+HEAD = "0002"
+OLDEST_USABLE = "0001"
+"""Code of this schema can still use the database, and read its backups."""
 metadata = MetaData()
 
 state = Table(
@@ -43,6 +49,22 @@ proxies = Table(
     Column("mac", Text, nullable=False),
     Column("rotate", Boolean, nullable=False),
     Column("revoked", Boolean, nullable=False),
+)
+
+links = Table(  # only of proxies that have declared something
+    "links",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("heartbeat", Double, nullable=False),  # seconds, or 0 for the default
+    Column("patience", Double, nullable=False),
+    Column("dial_out", Boolean, nullable=False),
+    Column("more_addresses", Text, nullable=False),  # separated by spaces
+)
+
+outdated = Table(  # proxies that last connected without the protocol's latest additions
+    "outdated",
+    metadata,
+    Column("name", Text, primary_key=True),
 )
 
 keys = Table(  # rows are never deleted, so that a key can never be enrolled twice

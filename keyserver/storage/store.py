@@ -9,7 +9,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from keyserver.storage import schema
+from keyserver.storage import schema, versions
 from modware.errors import SetupError
 from modware.runtime import files
 
@@ -156,25 +156,9 @@ class Store:
 
     def _migrate(self, create: bool) -> None:
         with self.read() as db:
-            known = sa.inspect(db).has_table("alembic_version")
-            version = (
-                db.scalar(sa.text("SELECT version_num FROM alembic_version")) if known else None
-            )
-        if version == schema.HEAD:
-            return
-        if version is None and not create:
-            raise SetupError("no_database", "the database is empty; use `keyserver restore`")
-        if version is not None and version > schema.HEAD:
-            raise SetupError("newer_format", f"the database has schema {version}; upgrade Modware")
-        from alembic import command
-        from alembic.config import Config
-
-        config = Config()
-        config.set_main_option("script_location", "keyserver.storage:migrations")
+            if not versions.needs_migration(db, may_be_empty=create):
+                return
         with self.write() as db:
             if self.is_shared:
                 db.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
-            config.attributes["connection"] = db
-            command.upgrade(config, schema.HEAD)
-            if db.scalar(sa.select(schema.state.c.id)) is None:
-                db.execute(schema.state.insert().values(id=1, revision=0, addresses=""))
+            versions.migrate(db)

@@ -51,6 +51,11 @@ metrics = click.option(
     "--metrics", type=Parsed("[HOST:]PORT", parse_metrics),
     help="Serve /metrics and /health there; a port alone means 127.0.0.1.",
 )  # fmt: skip
+keyserver = click.option(
+    "--keyserver", type=DIALABLE, multiple=True,
+    help="A further address of the KeyServer, whose key stays pinned. Repeatable.",
+)  # fmt: skip
+accept = click.option("--accept", type=ADDRESS, help="Where servers that dial out connect.")
 pkcs11 = click.option(
     "--pkcs11", metavar="URI",
     help="Make the key in an HSM or TPM: pkcs11:token=LABEL?module-path=FILE&pin-source=FILE",

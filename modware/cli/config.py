@@ -65,6 +65,8 @@ def build(shape: type[S], fields: dict[str, Any], source: Path | None) -> S:
     def parse(kind: type, value: object) -> object:
         if isinstance(value, kind):
             return value
+        if kind is DeviceUrl and isinstance(value, list):
+            return DeviceUrl.any_of([str(parse(kind, each)) for each in value])
         if not isinstance(value, str) or not value.strip() or "\0" in value:
             raise ValueError(f"{value!r} is wrong; write it as text in quotes")
         if kind is Path:
@@ -75,6 +77,8 @@ def build(shape: type[S], fields: dict[str, Any], source: Path | None) -> S:
         return _PARSERS[kind](value)
 
     fields = _tidied(inspect.type_info(shape), fields, "", source)
+    if isinstance(only := fields.get("keyserver"), str):
+        fields = {**fields, "keyserver": [only]}
     if type(metrics := fields.get("metrics")) in (int, str):
         try:
             fields = {**fields, "metrics": parse_metrics(str(metrics))}

@@ -11,6 +11,7 @@ from modware.errors import SetupError
 from modware.identity.join import join as join_keyserver
 from modware.protocol import token as tokens
 from modware.runtime import files
+from modware.transport.address import Address
 
 
 def _from_stdin() -> str:
@@ -30,8 +31,11 @@ def _from_stdin() -> str:
 @click.option(
     "--keys", type=common.PATH, metavar="KEYS", required=True, help="The directory to make."
 )
+@common.keyserver
 @common.pkcs11
-def join(token: tuple[str, ...], keys: Path, pkcs11: str | None) -> None:
+def join(
+    token: tuple[str, ...], keys: Path, keyserver: tuple[Address, ...], pkcs11: str | None
+) -> None:
     """Make this box's key, and enroll it with a TOKEN from `keyserver enroll`.
 
     "-" reads the token from stdin, which keeps it out of the process list and the shell's history.
@@ -39,5 +43,5 @@ def join(token: tuple[str, ...], keys: Path, pkcs11: str | None) -> None:
     """
     # A token that a mail has wrapped comes as several words, which no usage error may quote.
     text = _from_stdin() if token == ("-",) else " ".join(token)
-    enrollment = process.run(join_keyserver(tokens.decode(text), keys, pkcs11))
+    enrollment = process.run(join_keyserver(tokens.decode(text), keys, pkcs11, keyserver))
     click.echo(f"Joined as {enrollment.role} {enrollment.name}. The keys are in {keys}.")

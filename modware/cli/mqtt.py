@@ -97,6 +97,7 @@ def load(
     "--ping-interval", type=float, metavar="SECONDS",
     help="How often to ping the broker. A stall this short can go unnoticed.  [default: 1]",
 )  # fmt: skip
+@common.accept
 @click.option("--sign-writes", is_flag=True, help="Sign each write, for the server's audit log.")
 def mqtt(file: Path | None, targets: tuple[dict[str, Any], ...], **flags: Any) -> None:
     """Take requests from an MQTT broker, in place of Open Modbus Gateway.

@@ -39,6 +39,7 @@ def proxy_options(command: Callable[..., None]) -> Callable[..., None]:
             "--key-log", type=common.PATH, metavar="FILE",
             help="Append cipher keys to this file, for Wireshark.",
         ),
+        common.keyserver,
         common.metrics,
     )  # fmt: skip
     command = common.logging_options(command)
@@ -112,6 +113,7 @@ def server(file: Path | None, device: DeviceUrl | None, **flags: Any) -> None:
 @click.option(
     "--listen", type=common.ADDRESS, help="Where masters connect.  [default: 127.0.0.1:5020]"
 )
+@common.accept
 @click.option(
     "--allow-from", type=common.Parsed("NETWORK", Network), multiple=True,
     help="The masters that may connect. Required off loopback.",

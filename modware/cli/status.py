@@ -51,10 +51,19 @@ def _show(process: dict[str, Any]) -> None:
         for text in process[label + "s"]:
             click.echo(printable(f"{label.upper()}: {text}"))
     peers = [
-        (peer["name"], peer["up"], peer["address"], output.duration(peer["session_age"]))
+        (
+            *(peer[key] for key in ("name", "up", "address")),
+            output.duration(peer["session_age"]),
+            output.milliseconds(peer.get("round_trip")),
+        )
         for peer in process["peers"]
     ]
-    _section(("PEER", "UP", "ADDRESS", "SESSION AGE"), peers)
+    _section(("PEER", "UP", "ADDRESS", "SESSION AGE", "ROUND TRIP"), peers)
+    links = [
+        (link["name"], f"{link['bytes_sent']:,}", f"{link['bytes_received']:,}")
+        for link in process.get("links", ())
+    ]
+    _section(("LINK", "BYTES SENT", "BYTES RECEIVED"), links)
     devices = [
         (
             device["name"],

@@ -1,6 +1,8 @@
 """ModwareClient, with Modbus TCP as its front end."""
 
 import asyncio
+import contextlib
+from collections.abc import Iterator
 from time import monotonic
 from typing import Any
 
@@ -20,6 +22,16 @@ def require_routes(settings: ClientSettings) -> None:
         raise SetupError("no_route", 'there is no route; add a [[route]] with server = "NAME"')
 
 
+@contextlib.contextmanager
+def _closed_on_error(listeners: dict[Address, MasterListener]) -> Iterator[None]:
+    try:
+        yield
+    except SetupError:
+        for listener in listeners.values():
+            listener.close()
+        raise
+
+
 class Client:
     def __init__(self, settings: ClientSettings) -> None:
         require_routes(settings)
@@ -29,6 +41,7 @@ class Client:
         self.listeners: dict[Address, MasterListener] = {}
 
     async def start(self) -> None:
+        self.pool.configure(self._settings, await self.pool.prepare(self._settings))
         self.listeners = await self._open_listeners(self._settings)
         self.pool.start(listener.address for listener in self.listeners.values())
         self._set_routes(self.listeners)
@@ -36,8 +49,9 @@ class Client:
     async def reload(self, settings: ClientSettings) -> None:
         """Whatever can fail comes first, so that a bad configuration changes nothing."""
         require_routes(settings)
-        key_log = self.pool.prepare(settings)
         opened = await self._open_listeners(settings)
+        with _closed_on_error(opened):
+            key_log = await self.pool.prepare(settings)
         self._settings = settings
         self.pool.configure(settings, key_log)
         for address in self.listeners.keys() - {route.listen for route in settings.route}:
@@ -52,16 +66,13 @@ class Client:
 
     async def _open_listeners(self, settings: ClientSettings) -> dict[Address, MasterListener]:
         opened: dict[Address, MasterListener] = {}
-        try:
+        ipv4_ports = {r.listen.port for r in settings.route if ":" not in r.listen.host}
+        with _closed_on_error(opened):
             for address in dict.fromkeys(route.listen for route in settings.route):
                 if address not in self.listeners:
                     listener = MasterListener(self.pool)
-                    await listener.open(address)
+                    await listener.open(address, with_ipv4=address.port not in ipv4_ports)
                     opened[address] = listener
-        except SetupError:
-            for listener in opened.values():
-                listener.close()
-            raise
         return opened
 
     def _set_routes(self, opened: dict[Address, MasterListener]) -> None:

@@ -17,6 +17,7 @@ class ClientSettings(BridgeSettings, frozen=True):
     route: tuple[RouteSettings, ...] = ()
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         places = [(r.listen, r.original_destination) for r in self.route]
         if isinstance(place := repeated(places), tuple):
             raise ValueError(

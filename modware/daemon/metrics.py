@@ -40,6 +40,13 @@ class _Status(Collector):
         for counter in status["counters"]:
             events.add_metric((counter["reason"], counter["subject"]), counter["count"])
         yield events
+        carried = CounterMetricFamily(
+            "modware_link_bytes", "Without TCP and IP headers", labels=("peer", "direction")
+        )
+        for link in status["links"]:
+            for direction in ("sent", "received"):
+                carried.add_metric((link["name"], direction), link[f"bytes_{direction}"])
+        yield carried
         if "devices" in status:
             yield from self._devices()
 

@@ -48,7 +48,7 @@ class Service(Protocol):
     def status(self) -> dict[str, Any]:
         """JSON. `problems` lists, in words, what makes the service unhealthy.
 
-        Each entry of `devices` says whether it is `ready`, which does not count against health.
+        Any `outages`, and entries of `devices` that are not `ready`, count only against /ready.
         """
 
 
@@ -105,7 +105,12 @@ class Monitor:
         if logs.writer.dropped:
             errors.append({"reason": "log_dropped", "subject": "", "count": logs.writer.dropped})
         status = self._service.status()
-        problems = list(dict.fromkeys([*status["problems"], *_outages(status)]))
+        outages = [*status.pop("outages", ()), *_outages(status)]
+        problems = list(dict.fromkeys([*status["problems"], *outages]))
+        links = [
+            {"name": name, "bytes_sent": link.sent, "bytes_received": link.received}
+            for name, link in sorted(self._service.events.links.items())
+        ]
         return {
             **status,
             "healthy": not status["problems"],
@@ -114,6 +119,7 @@ class Monitor:
             "version": __version__,
             "pid": os.getpid(),
             "counters": errors,
+            "links": links,
         }
 
     def _private(self, path: bytes) -> _Reply:

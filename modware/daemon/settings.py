@@ -25,6 +25,11 @@ class ProxySettings(Table, frozen=True):
     max_offline: Annotated[float, Meta(gt=0)] | None = None
     metrics: Address | None = None
     key_log: Path | None = None
+    keyserver: tuple[Address, ...] = ()
+
+    def __post_init__(self) -> None:
+        for address in self.keyserver:
+            Address.parse_dialable(str(address))
 
 
 def repeated(values: Iterable[object]) -> object:

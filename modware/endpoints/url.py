@@ -3,6 +3,7 @@
 import re
 from urllib.parse import parse_qsl, unquote
 
+from modware.protocol.limits import MAX_DIALLED
 from modware.transport.address import Address
 
 _FORMS = "tcp://HOST:502, rtu+tcp://HOST:PORT, rtu:///dev/ttyUSB0?baud=9600&parity=even or ascii:///dev/ttyS0"
@@ -28,6 +29,8 @@ class DeviceUrl:
         self.scheme = scheme.lower()
         self.address: Address | None = None
         self.path = ""
+        self.alternatives: list[DeviceUrl] = []
+        """Other addresses of the same device."""
         if self.scheme in ("tcp", "rtu+tcp") and place:
             self.address = Address.parse_dialable(place.removesuffix("/"), 502)
         elif self.scheme in ("rtu", "ascii") and place and "\0" not in unquote(place):
@@ -46,6 +49,21 @@ class DeviceUrl:
         self.stop_bits = int(options.get("stop_bits", 1))
         if self.data_bits == 7 and self.scheme != "ascii":
             raise ValueError("RTU needs 8 data bits; remove data_bits, or use ascii://")
+
+    @classmethod
+    def any_of(cls, texts: list[str]) -> "DeviceUrl":
+        """Raises ValueError with the fix."""
+        if not 0 < len(texts) <= MAX_DIALLED:
+            raise ValueError(f"a list of urls needs 1 to {MAX_DIALLED}; correct it")
+        first, *others = urls = [cls(text) for text in texts]
+        kinds = {(url.scheme, url.character_time) for url in urls}
+        if others and (len(kinds) > 1 or first.path):
+            raise ValueError(
+                "these urls are not one device's network addresses; make them differ only in "
+                "host and port, or give each its own [[device]]"
+            )
+        first.alternatives = others
+        return first
 
     def _options(self, query: str) -> dict[str, str]:
         options: dict[str, str] = {}
@@ -83,10 +101,10 @@ class DeviceUrl:
         return 0.00175 if self.baud > 19200 else 3.5 * self.character_time
 
     def __str__(self) -> str:
-        return self.text
+        return " or ".join(url.text for url in (self, *self.alternatives))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, DeviceUrl) and self.text == other.text
+        return isinstance(other, DeviceUrl) and str(self) == str(other)
 
     def __hash__(self) -> int:
         return hash(self.text)

@@ -6,6 +6,8 @@ from modware.errors import LinkError, Refused
 from modware.protocol import limits, succession
 from modware.protocol.crypto import PrivateKey, PublicKey
 from modware.protocol.session import TO_KEYSERVER
+from modware.protocol.times import DEFAULT_TIMES, LinkTimes
+from modware.runtime.events import LinkBytes
 from modware.transport import handshakes
 from modware.transport.address import Address
 from modware.transport.connection import Connection
@@ -31,15 +33,18 @@ async def dial_keyserver(
     lane: bytes = b"",
     token: bytes = b"",
     shows_key: bool = False,
+    holds_roster: bool = False,
+    times: LinkTimes = DEFAULT_TIMES,
+    link: LinkBytes | None = None,
 ) -> tuple[Connection, handshakes.HandshakeResult]:
     """Tries our keys in turn: after a crash the KeyServer may not have heard of the newest."""
     untried = list(keys)
     for _ in range(limits.MAX_SUCCESSIONS):
         try:
-            async with handshakes.dialled(address) as connection:
+            async with handshakes.dialled(address, times, link) as connection:
                 return connection, await handshakes.initiate(
                     connection, TO_KEYSERVER, name, untried[0], pinned,
-                    lane=lane, token=token, shows_key=shows_key,
+                    lane=lane, token=token, shows_key=shows_key, holds_roster=holds_roster,
                 )  # fmt: skip
         except Refused as refusal:
             if refusal.code == "key_changed":

@@ -17,6 +17,7 @@ from modware.identity.keyring import KeyRing
 from modware.protocol.codec import Name
 from modware.protocol.control import Roster
 from modware.protocol.crypto import PublicKey
+from modware.protocol.times import LinkTimes, larger
 from modware.runtime import files
 from modware.runtime.events import log
 
@@ -34,6 +35,8 @@ class Enrollment(files.Stored, frozen=True):
     """Kept here and not in the roster, so that a KeyServer cannot ask for a key unbidden."""
     token: bytes = b""
     """The id of the token that it joined with."""
+    times: LinkTimes | None = None
+    """Of its link, until it has a roster."""
 
 
 class _StoredRoster(files.Stored, frozen=True):
@@ -96,6 +99,10 @@ class Identity:
         """By server name and fingerprint."""
         self._load_caches()
 
+    @property
+    def times(self) -> LinkTimes:
+        return larger((self.roster or self.enrollment).times)
+
     def _load_caches(self) -> None:
         """A damaged one is no reason to stop: the KeyServer can supply it again."""
         for file in (self.path / "roster.json", *sorted(self.path.glob("peers/*.json"))):
@@ -115,8 +122,9 @@ class Identity:
         A server's last verified key stays until another is verified. It is used only while the
         roster lists it, but it shows that the next contact is not the first.
         """
-        if self.roster and not roster.keyservers:  # a revoked proxy is sent no addresses
-            roster = msgspec.structs.replace(roster, keyservers=self.roster.keyservers)
+        if not roster.keyservers:  # a proxy whose key has ended is sent no addresses or times
+            known = self.roster.keyservers if self.roster else ()
+            roster = msgspec.structs.replace(roster, keyservers=known, times=self.times or None)
         self.roster = roster
         listed = {(name, f) for name, entry in roster.servers.items() for f in entry.fingerprints}
         current = {name for name, _ in listed & self.verified.keys()}

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from time import monotonic
 from typing import Any, Protocol
 
@@ -13,24 +13,32 @@ from modware.identity.roster import RosterInForce, describe_ending
 from modware.identity.rotation import describe_stuck
 from modware.identity.tickets import TicketRequests
 from modware.identity.writer import DirectoryWriter
-from modware.protocol import limits
+from modware.protocol import limits, rosters
 from modware.protocol.control import (
+    REVISION,
     Applied,
     Control,
     NewKey,
     ProxyInfo,
     Roster,
+    RosterChange,
+    RosterHeld,
     TicketReply,
     TicketRequest,
 )
 from modware.protocol.crypto import PrivateKey, sha256
 from modware.protocol.rate import Backoff
 from modware.protocol.session import TO_KEYSERVER
+from modware.protocol.times import with_advice
 from modware.runtime import tasks
 from modware.runtime.events import Events, log
 from modware.runtime.loops import restart_on_error
 from modware.transport import handshakes
-from modware.transport.connection import Connection, Handler
+from modware.transport.address import Address
+from modware.transport.connection import Connection
+from modware.transport.handler import Handler
+
+KEYSERVER = "keyserver"  # its name in counters and in the list of links
 
 
 class Proxy(Protocol):
@@ -42,11 +50,9 @@ class Proxy(Protocol):
 
 
 class KeyServerLink(Handler):
-    def __init__(
-        self, identity: Identity, proxy: Proxy, events: Events, max_offline: float | None = None
-    ) -> None:
+    def __init__(self, identity: Identity, proxy: Proxy, events: Events) -> None:
         self.identity, self._proxy, self._events = identity, proxy, events
-        self.in_force = RosterInForce(identity, events, max_offline)
+        self.in_force = RosterInForce(identity, events)
         self.lane = b""
         """Empty for a probe, which stores nothing and which the KeyServer does not record."""
         self.port = 0
@@ -54,7 +60,8 @@ class KeyServerLink(Handler):
         self.synced = asyncio.Event()
         """Set while a session is up and has delivered its roster."""
         self.info = ProxyInfo()
-        self._dialer = KeyServerDialer(identity)
+        self.dialer = KeyServerDialer(identity, events.links[KEYSERVER])
+        self._warned: list[str] = []
         self._connection: Connection | None = None
         self._offered = False
         self._own_key = b""
@@ -64,6 +71,9 @@ class KeyServerLink(Handler):
         self._writer = DirectoryWriter(identity, events, self)
         self._tickets = TicketRequests()
         self._tasks: list[asyncio.Task[None]] = []
+
+    def configure(self, max_offline: float | None, addresses: Sequence[Address]) -> None:
+        self.in_force.max_offline, self.dialer.configured = max_offline, addresses
 
     def start(self, lane: bytes) -> None:
         self.lane = lane
@@ -77,11 +87,13 @@ class KeyServerLink(Handler):
         await tasks.cancel(self._tasks)
         if self._connection:
             self._connection.close()
+        await self.dialer.stop()
         await self._writer.stop()
 
     def warnings(self) -> list[str]:
         waiting = self.info.rotation_waits_for
-        return [describe_stuck(self.identity.name, waiting)] if waiting else []
+        stuck = [describe_stuck(self.identity.name, waiting)] if waiting else []
+        return stuck + self.in_force.warnings()
 
     def status(self) -> dict[str, Any]:
         connection, heard = self._connection, self._last_heard()
@@ -89,6 +101,7 @@ class KeyServerLink(Handler):
             "up": self.synced.is_set(),
             "address": str(connection.remote) if connection else None,
             "last_contact_age": None if heard is None else monotonic() - heard,
+            "round_trip": connection.session.round_trip if connection else None,
             "error": str(self.failure) if self.failure else None,
         }
 
@@ -109,26 +122,34 @@ class KeyServerLink(Handler):
             await asyncio.sleep(0.2)
             self.enforce()
             self._report()
+            if (warnings := self.in_force.warnings()) != self._warned:
+                self._warned = warnings
+                for warning in warnings:
+                    log.warning(warning)
 
     # The session
 
     async def connect(self) -> Connection:
-        connection, agreed = await self._dialer.connect(self.lane)
+        connection, agreed = await self.dialer.connect(self.lane)
         self.identity.keyserver = agreed.peer
         self._connection, self._own_key = connection, agreed.own.public.fingerprint
         self._offered = False
         connection.start(agreed.session, self)
+        if agreed.hello.holds_roster:
+            connection.send_control(rosters.held(self.identity.roster or Roster()))
         return connection
 
     async def _run(self) -> None:
         backoff = Backoff()
         while True:
-            if await self._dialer.has_work():
+            if await self.dialer.has_work():
                 try:
                     self.failure = await self._hold(await self.connect(), backoff)
                 except ModwareError as error:
                     self.failure = error
-                self._events.failed(self.failure, "keyserver", "no session with the KeyServer")
+                failure = with_advice(self.failure, self.identity.name, self.identity.times)
+                self._events.failed(failure, KEYSERVER, "no session with the KeyServer")
+            backoff.longest = self.identity.times.longest_retry
             backoff.failed(monotonic())
             await asyncio.sleep(backoff.due() - monotonic())
 
@@ -140,35 +161,50 @@ class KeyServerLink(Handler):
         error = await connection.wait_closed()
         roster = self.identity.roster
         if roster is not None and not roster.own:
-            self._dialer.turned_away()
+            self.dialer.turned_away()
             return self.obstacle() or error
         if monotonic() - connection.session.started > limits.RETRY_IDLE:
             backoff.succeeded()
-            self._dialer.welcomed()
+            self.dialer.welcomed()
         elif self._offered and roster and roster.rotate:  # the KeyServer could not store our key
-            self._dialer.turned_away()
+            self.dialer.turned_away()
         return error
 
     def on_control(self, message: Control, body: bytes) -> None:
         if isinstance(message, Roster):
-            before, roster = self.identity.roster, self.identity.adopt(message)
-            if roster != before and roster.own:
-                log.info("roster applied", peers=len(roster.clients) + len(roster.servers))
-            elif roster != before:
-                log.error(f"this key {describe_ending(roster)}")
-            self._received = (roster, sha256(body))
-            self.failure = None
-            self.synced.set()
-            self.enforce()
-            self._writer.store(roster)
+            self._take(message, sha256(body))
+        elif isinstance(message, RosterChange):
+            if roster := rosters.apply(self.identity.roster or Roster(), message):
+                self._take(roster, message.digest)
+            elif self._connection:
+                # The roster that we hold is out of date now, so it must not count as fresh.
+                self._heard = self._last_heard()
+                self.synced.clear()
+                self._connection.send_control(RosterHeld())
         elif isinstance(message, ProxyInfo):
             self.info = message
             self._proxy.on_roster()
         elif isinstance(message, TicketReply):
             self._tickets.answer(message)
 
+    def _take(self, sent: Roster, digest: bytes) -> None:
+        before, roster = self.identity.roster, self.identity.adopt(sent)
+        if roster != before and roster.own:
+            log.info("roster applied", peers=len(roster.clients) + len(roster.servers))
+        elif roster != before:
+            log.error(f"this key {describe_ending(roster)}")
+        self._received = (roster, digest)
+        self.failure = None
+        self.synced.set()
+        self.enforce()
+        self._writer.store(roster)
+        if self._connection:
+            self._connection.set_times(self.identity.times)
+
     def on_tick(self, now: float) -> None:
         connection, keys = self._connection, self.in_force.own_keys()
+        if connection:
+            connection.session.keepalive.at_least_every = self.in_force.refresh_interval()
         if connection and keys and self._received and not connection.busy:
             rotated = keys[0].public.fingerprint != self._own_key
             if rotated or connection.session.wants_rekey(now):
@@ -225,7 +261,7 @@ class KeyServerLink(Handler):
         )
         outgoing.update(roster.own[1:])
         needs = outgoing and outgoing & {self._own_key, *self._proxy.keys_in_use()}
-        applied = Applied(digest, tuple(sorted(needs))[: limits.MAX_NEEDS], self.port)
+        applied = Applied(digest, tuple(sorted(needs))[: limits.MAX_NEEDS], self.port, REVISION)
         if applied != self._reported:
             self._reported = applied
             self._connection.send_control(applied)

@@ -1,5 +1,6 @@
 """The roster in force: the latest one, unless `max_offline` has run out."""
 
+import math
 from time import monotonic
 
 from modware.errors import LinkError, ModwareError
@@ -23,9 +24,9 @@ def describe_ending(roster: Roster) -> str:
 
 
 class RosterInForce:
-    def __init__(self, identity: Identity, events: Events, max_offline: float | None) -> None:
+    def __init__(self, identity: Identity, events: Events) -> None:
         self.identity, self._events = identity, events
-        self.max_offline = max_offline
+        self.max_offline: float | None = None
         self.roster = _NOBODY
         """Empty before the first, and when `max_offline` has run out."""
 
@@ -42,6 +43,31 @@ class RosterInForce:
                 roster = _NOBODY
         changed, self.roster = roster is not self.roster, roster
         return changed
+
+    def refresh_interval(self) -> float:
+        """How often the KeyServer must be heard, so that one late answer trips nothing."""
+        if self.max_offline is None:
+            return math.inf
+        return max(
+            limits.KEYSERVER_HEARTBEAT, (self.max_offline - self.identity.times.patience) / 2
+        )
+
+    def warnings(self) -> list[str]:
+        times, limit, interval = self.identity.times, self.max_offline, self.refresh_interval()
+        if limit is None or not times:
+            return []
+        fix = f"raise max_offline to {2 * times.heartbeat + 2 * times.patience:g} or more"
+        if limit <= times.patience:
+            return [
+                f"max_offline is {limit:g} s, but an answer of the KeyServer may take "
+                f"{times.patience:g} s, so a slow one stops all traffic; {fix}"
+            ]
+        if interval < times.heartbeat:
+            return [
+                f"max_offline is {limit:g} s, so the KeyServer is asked every {interval:g} s and "
+                f"not every {times.heartbeat:g} s, which costs more bytes; {fix}"
+            ]
+        return []
 
     def own_keys(self) -> list[PrivateKey]:
         """Those that the roster in force vouches for, newest first."""

@@ -8,6 +8,10 @@ from modware.errors import ProtocolError
 from modware.protocol import codec
 from modware.protocol.codec import Bytes32, Code, Message, Name, Text
 from modware.protocol.rules import Rule
+from modware.protocol.times import LinkTimes, Seconds
+
+REVISION = 1
+"""Counts additions to version 1 that need both ends. 1 added link times and dialling out."""
 
 _Number = Annotated[int, Meta(ge=0, le=0xFFFFFFFF)]
 
@@ -20,12 +24,18 @@ class RosterClient(Message, frozen=True):
     keys: tuple[bytes, ...]
     """DER public keys, newest first. There are two during a rotation."""
     rules: tuple[Rule, ...]
+    address: Text = ""
+    """Where the server must dial this client, if it dials out."""
+    times: LinkTimes | None = None
 
 
 class RosterServer(Message, frozen=True):
     fingerprints: tuple[Bytes32, ...]
     """Newest first."""
     address: Text = ""
+    more_addresses: tuple[Text, ...] = ()
+    dials_out: bool = False
+    times: LinkTimes | None = None
 
 
 class Roster(Control, frozen=True, tag="roster"):
@@ -39,6 +49,34 @@ class Roster(Control, frozen=True, tag="roster"):
     rotate: bool = False
     ended: Code = "revoked"
     """Why `own` is empty, if it is: the key is `revoked`, `retired` or `unknown`."""
+    times: LinkTimes | None = None
+
+
+class RosterChange(Control, frozen=True, tag="roster_change"):
+    """KeyServer to proxy: a roster without the entries that the proxy already holds."""
+
+    digest: Bytes32
+    """Of the whole roster."""
+    roster: Roster
+    dropped: bytes = b""
+    """The joined marks of held entries that are not in it."""
+
+
+class RosterHeld(Control, frozen=True, tag="roster_held"):
+    """Proxy to KeyServer: the joined marks of the entries that it holds."""
+
+    marks: bytes = b""
+
+
+class SetTimes(Control, frozen=True, tag="link_times"):
+    """Either way: the times that the sender knows for this link."""
+
+    heartbeat: Seconds = 0.0
+    patience: Seconds = 0.0
+
+
+class CallAgain(Control, frozen=True, tag="call_again"):
+    """Client to a server that dials out: open one more connection, for VerifyHost."""
 
 
 class ProxyInfo(Control, frozen=True, tag="proxy_info"):
@@ -58,6 +96,7 @@ class Applied(Control, frozen=True, tag="applied"):
     """Keys that are being rotated out, and that this proxy cannot do without yet."""
     port: Annotated[int, Meta(ge=0, le=65535)] = 0
     """Where a server listens, for one that was enrolled without an address."""
+    revision: _Number = 0
 
 
 class TicketRequest(Control, frozen=True, tag="ticket_request"):
@@ -149,7 +188,8 @@ class DeviceState(Control, frozen=True, tag="device_state"):
 
 _TYPES = {str(shape.__struct_config__.tag): shape for shape in (
     Roster, Applied, TicketRequest, TicketReply, NewKey, Join, Joined,
-    MasterGone, Inspect, Inspection, Watch, DeviceState, ProxyInfo
+    MasterGone, Inspect, Inspection, Watch, DeviceState, ProxyInfo,
+    RosterChange, RosterHeld, SetTimes, CallAgain,
 )}  # fmt: skip
 
 

@@ -26,6 +26,7 @@ class Label(bytes, Enum):
     WRITE = b"modware/1 write\0"
     NEW_KEY = b"modware/1 new key\0"
     SUCCESSION = b"modware/1 succession\0"
+    CALL = b"modware/1 call\0"
     AUDIT = b"modware/1 audit\0"
     WRAP_FOR_CLIENT = b"modware/1 challenge for client\0"
     WRAP_FOR_SERVER = b"modware/1 challenge for server\0"

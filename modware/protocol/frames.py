@@ -15,6 +15,9 @@ class Kind(IntEnum):
     MAC_REPLY = 0x02
     TICKET = 0x03
     TICKET_SIGNATURE = 0x04
+    CALL = 0x05
+    CALL_CHALLENGE = 0x06
+    CALL_PROOF = 0x07
     HELLO = 0x10
     CHALLENGE = 0x11
     PROOF = 0x12

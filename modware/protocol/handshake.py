@@ -35,6 +35,8 @@ class Hello(Message, frozen=True):
     """Names one process under `name`; its new session ends its old one. Empty for a probe."""
     token: Id = b""
     public_key: bytes = b""
+    holds_roster: bool = False
+    """The KeyServer should wait to hear which entries, and then send only the change."""
 
 
 class Challenge(Message, frozen=True):
@@ -147,6 +149,7 @@ class Initiator:
         lane: bytes = b"",
         token: bytes = b"",
         shows_key: bool = False,
+        holds_roster: bool = False,
         binding: bytes = b"",
         randomness: tuple[Ephemeral, MLKEM768PrivateKey] | None = None,
     ) -> None:
@@ -167,6 +170,7 @@ class Initiator:
             lane,
             token,
             own.der if token or shows_key else b"",
+            holds_roster,
         )
         self.body = PREAMBLE + codec.encode(self.hello)
 

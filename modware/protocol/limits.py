@@ -13,6 +13,8 @@ KEYSERVER_HEARTBEAT = 2.0  # slower, since one KeyServer holds thousands of sess
 KEYSERVER_SILENCE = 8.0
 SESSION_AGE = 3600.0  # the initiator rekeys at this age
 SESSION_GRACE = 60.0  # and the responder ends a session that is this much older
+MAX_HEARTBEAT = 3600.0  # the most that a link may declare
+MAX_PATIENCE = 600.0
 CLOCK_DRIFT = 0.001  # two clocks, each slewed by NTP's maximum of 500 ppm
 
 # Chosen: either end may change them alone.
@@ -22,6 +24,11 @@ CONNECT_TIMEOUT = 3.0  # for each IP address
 MAX_DIALLED = 8  # IP addresses of one host name
 HANDSHAKE_TIMEOUT = 5.0  # from accept to proof of identity
 SIGNING_TIMEOUT = 10.0  # for a peer's private-key operation: a TPM takes seconds
+PATIENT_STEPS = 4  # how many times its patience a slow link gets while bytes keep coming
+MAX_PATIENT_PER_NAME = 4  # unauthenticated handshakes that get the patience of one name
+MAX_PATIENT = 1024  # and of all names, per listener
+PROBE_PATIENCE = 10.0  # to measure a link that is too slow for its settings
+WHOLE_ROSTERS = 3  # that one session may ask for, when a change does not fit what it holds
 MAX_STRANGERS = 256  # per listener: this many silent connections, and as many in mid-handshake
 STRANGER_SHARE = 0.5  # of a process's descriptors, for the strangers of all its listeners
 MAX_SESSIONS_PER_NAME = 16  # and as many handshakes that wait for our signature

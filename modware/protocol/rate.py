@@ -30,7 +30,7 @@ class Backoff:
     """When to try again: at once after a success, then doubling, with jitter."""
 
     def __init__(self, longest: float | None = None) -> None:
-        self._longest = longest or limits.RETRY_IDLE
+        self.longest = longest or limits.RETRY_IDLE
         self._ceiling = 0.0
         self._failed_at = self._delay = 0.0
 
@@ -38,7 +38,7 @@ class Backoff:
         self._ceiling = self._delay = 0.0
 
     def failed(self, now: float) -> None:
-        self._ceiling = min(max(2 * self._ceiling, limits.RETRY_FIRST), self._longest)
+        self._ceiling = min(max(2 * self._ceiling, limits.RETRY_FIRST), self.longest)
         self._failed_at = now
         self._delay = self._ceiling * random.uniform(0.5, 1)
 

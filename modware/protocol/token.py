@@ -12,6 +12,7 @@ from modware.protocol import codec
 from modware.protocol.codec import Bytes32, Id, Message, Name, Text
 from modware.protocol.crypto import sha256
 from modware.protocol.limits import MAX_CONTROL
+from modware.protocol.times import LinkTimes
 
 _PREFIX = "mw1_"
 _BREAK = "[^A-Za-z0-9_-]{0,20}"
@@ -30,6 +31,7 @@ class Token(Message, frozen=True):
     name: Name
     keyserver: Bytes32
     addresses: tuple[Text, ...]
+    times: LinkTimes | None = None
 
     def __repr__(self) -> str:
         return f"Token(name={self.name!r})"

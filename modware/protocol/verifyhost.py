@@ -13,6 +13,11 @@ from modware.protocol.control import Roster, TicketRequest
 from modware.protocol.crypto import SALT, Label, PrivateKey, PublicKey, sha256
 
 
+class MacRequest(Message, frozen=True):
+    name: Text = ""
+    """The client's, if its link is slow, so that the server allows it the time."""
+
+
 class MacReply(Message, frozen=True):
     mac: Text
 

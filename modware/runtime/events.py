@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Hashable
 from typing import Any
 
@@ -15,8 +15,19 @@ from modware.protocol.rate import RateLimit
 log = structlog.get_logger()
 
 
+class LinkBytes:
+    """What TCP has carried for us on one link, over all its connections."""
+
+    __slots__ = ("sent", "received")
+
+    def __init__(self) -> None:
+        self.sent = self.received = 0
+
+
 class Events:
     def __init__(self) -> None:
+        self.links: defaultdict[str, LinkBytes] = defaultdict(LinkBytes)
+        """By the peer's enrolled name."""
         self.counts: Counter[tuple[str, str]] = Counter()
         """By reason code and subject: a device, a peer's enrolled name, or empty."""
         self._suppressed: Counter[tuple[str, str]] = Counter()

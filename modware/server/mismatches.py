@@ -1,8 +1,8 @@
 """Where a server's configuration and the KeyServer's idea of it disagree."""
 
-import contextlib
 from collections.abc import Collection
 
+from modware.identity.dial import addresses
 from modware.identity.link import KeyServerLink
 from modware.transport.address import Address, ip_of
 
@@ -12,8 +12,7 @@ _MOST = 10
 def mismatches(link: KeyServerLink, listen: Address, devices: Collection[str]) -> list[str]:
     """Warnings and no more: a port may be forwarded, and a rule may precede its device."""
     found = []
-    with contextlib.suppress(ValueError):  # it was enrolled without an address
-        enrolled = Address.parse_dialable(link.info.address)
+    for enrolled in addresses([link.info.address]):
         if not _reaches(enrolled, listen):
             found.append(
                 f"clients dial {enrolled}, but this server listens on {listen}; unless that is "

@@ -20,14 +20,16 @@ from modware.protocol.frames import Kind
 from modware.protocol.handshake import Hello
 from modware.protocol.rate import RateLimit
 from modware.protocol.session import DATA
+from modware.protocol.times import describe_older, larger
 from modware.runtime import tasks
 from modware.runtime.events import Events, log
+from modware.server.calls import OutgoingCalls
 from modware.server.devices.device import Device
 from modware.server.devices.table import DeviceTable
 from modware.server.mismatches import mismatches
 from modware.server.session import ClientSession
 from modware.server.settings import ServerSettings
-from modware.server.verify import HostVerification, require_roster
+from modware.server.verify import HostVerification, allow_time, require_roster
 from modware.transport import handshakes
 from modware.transport.connection import Connection
 from modware.transport.keylog import KeyLog
@@ -45,16 +47,18 @@ class Server:
         self.events = Events()
         self.identity = Identity(settings.keys, "server")
         self.name = self.identity.name
-        self.link = KeyServerLink(self.identity, self, self.events, settings.max_offline)
+        self.link = KeyServerLink(self.identity, self, self.events)
+        self.link.configure(settings.max_offline, settings.keyserver)
         self.audit = AuditLog(
             settings.audit, settings.audit_dir, self.name, self._audit_key, self.events
         )
         self.audit.append({"event": "start", "server": self.name, "dry_run": settings.dry_run})
         self.key_log = KeyLog(settings.key_log, self.events)
-        verification = HostVerification(self.link, lambda c: self.listener.admit(c))
-        self.listener: Listener = Listener(
-            {Kind.HELLO: self._open_session, Kind.MAC_REQUEST: verification.answer}, self.events
+        self.listener = Listener(
+            {Kind.HELLO: self._open_session, Kind.MAC_REQUEST: self._verify_host}, self.events
         )
+        self._verification = HostVerification(self.link, self.listener, self.events)
+        self._calls = OutgoingCalls(self.link, self.listener, self.events, self._has_session)
         self.peers: set[ClientSession] = set()
         self.devices = DeviceTable(
             partial(Device, events=self.events, hang_up=ClientSession.hang_up)
@@ -83,11 +87,8 @@ class Server:
             self.link.port = self.listener.address.port
         if settings.dry_run != self.settings.dry_run:
             self.audit.append({"event": "reload", "dry_run": settings.dry_run})
-        self.settings, self.key_log, self.link.in_force.max_offline = (
-            settings,
-            key_log,
-            settings.max_offline,
-        )
+        self.settings, self.key_log = settings, key_log
+        self.link.configure(settings.max_offline, settings.keyserver)
         self.devices.configure(self.settings.device)
         self.on_roster()
         if settings.dry_run:
@@ -97,6 +98,7 @@ class Server:
         self.listener.close()
         await tasks.cancel([self._reminder])
         await self.link.stop()
+        await self._calls.stop()
         lines = [line for device in self.devices for line in device.lines()]
         for device in self.devices:
             device.stop_taking()
@@ -123,15 +125,15 @@ class Server:
             entry = roster.clients.get(peer.name, _NOTHING)
             if peer.key.der in entry.keys and peer.own_key.fingerprint in roster.own:
                 peer.review(entry, self.settings.dry_run)
+                peer.connection.set_times(larger(self.identity.times, entry.times))
             else:
                 peer.review(_NOTHING, self.settings.dry_run)
                 why = self.link.obstacle() or LinkError("not_allowed", "it is off the roster")
                 peer.connection.close(why)
+        self._calls.on_roster()
         devices = [device.name for device in self.settings.device]
-        known, self._mismatches = (
-            self._mismatches,
-            mismatches(self.link, self.listener.address, devices),
-        )
+        known = self._mismatches
+        self._mismatches = mismatches(self.link, self.listener.address, devices)
         for warning in (each for each in self._mismatches if each not in known):
             log.warning(warning)
 
@@ -158,6 +160,15 @@ class Server:
             "unknown_key", f"this key of {hello.name} is not on the roster; see `keyserver allow`"
         )
 
+    def _has_session(self, client: str) -> bool:
+        return any(peer.name == client and peer.lane for peer in self.peers)
+
+    def call_again(self, client: str) -> None:
+        self._calls.call_again(client)
+
+    async def _verify_host(self, connection: Connection, body: bytes) -> None:
+        await self._verification.answer(connection, body)
+
     async def _open_session(self, connection: Connection, body: bytes) -> None:
         try:
             agreed = await handshakes.respond(
@@ -165,6 +176,7 @@ class Server:
                 DATA,
                 body,
                 self.authorize,
+                lambda hello: allow_time(self.link, self.listener, connection, hello.name),
                 lambda hello: self.listener.admit(connection, hello.name),
                 lambda new: handshakes.make_room(
                     [p for p in self.peers if p.name == new.name], new
@@ -182,6 +194,7 @@ class Server:
             self.link.in_force.roster.clients[hello.name], self.settings.dry_run,
         )  # fmt: skip
         self.peers.add(peer)
+        connection.count_in(self.events.links[hello.name])
         self.key_log.record(agreed)
         log.info("session opened", client=hello.name, peer=connection.remote)
         connection.start(agreed.session, peer)
@@ -205,9 +218,13 @@ class Server:
                 (peer.connection.status(peer.name) for peer in self.peers), key=lambda p: p["name"]
             ),
             "devices": devices,
-            "warnings": [_DRY_RUN] * self.settings.dry_run
-            + self._mismatches
-            + self.link.warnings(),
+            "warnings": [
+                *[_DRY_RUN] * self.settings.dry_run,
+                *self._mismatches,
+                *self.link.warnings(),
+                *{describe_older(p.name) for p in self.peers if p.connection.peer_is_older()},
+            ],
+            "outages": self._calls.outages(),
             "problems": problems,
         }
 

@@ -8,6 +8,7 @@ from modware.errors import ModwareError, ProtocolError
 from modware.modbus import pdu as modbus
 from modware.protocol import limits, requests, rules
 from modware.protocol.control import (
+    CallAgain,
     Control,
     DeviceState,
     Inspect,
@@ -27,13 +28,16 @@ from modware.server.devices.queue import Job
 from modware.server.devices.table import DeviceTable
 from modware.server.permissions import REFUSALS, Permissions
 from modware.transport import handshakes
-from modware.transport.connection import Connection, Handler
+from modware.transport.connection import Connection
+from modware.transport.handler import Handler
 
 
 class SessionOwner(Protocol):
     def authorize(self, hello: Hello) -> tuple[PrivateKey, PublicKey]: ...
 
     def on_rekeyed(self, agreed: handshakes.HandshakeResult) -> None: ...
+
+    def call_again(self, client: str) -> None: ...
 
     def on_session_closed(self, session: "ClientSession") -> None: ...
 
@@ -164,6 +168,8 @@ class ClientSession(Handler):
             self._hung_up.discard(message.master)
             for device in self._devices:
                 device.release(self, message.master)
+        elif isinstance(message, CallAgain):
+            self._owner.call_again(self.name)
         elif isinstance(message, Inspect):
             self.connection.send_control(self._inspect(message))
         elif isinstance(message, Watch) and len(self._watched) < limits.MAX_WATCHED:

@@ -15,6 +15,7 @@ class ServerSettings(ProxySettings, frozen=True):
     audit: AuditSettings = AuditSettings()
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not self.device:
             raise ValueError('there is no device; add a [[device]] with url = "tcp://HOST:502"')
         if name := repeated(device.name for device in self.device):

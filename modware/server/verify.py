@@ -1,7 +1,6 @@
 """The server's side of VerifyHost. It proves who we are, and grants nothing."""
 
 import asyncio
-from collections.abc import Callable
 from time import monotonic
 
 from modware.errors import Refused
@@ -10,10 +9,12 @@ from modware.protocol import codec, frames, limits, verifyhost
 from modware.protocol.crypto import sha256
 from modware.protocol.frames import Kind
 from modware.protocol.rate import RateLimit
-from modware.runtime.events import log
+from modware.protocol.times import larger
+from modware.runtime.events import Events, log
 from modware.runtime.tasks import in_key_thread
 from modware.transport import handshakes, sockets
 from modware.transport.connection import Connection
+from modware.transport.listener import Listener
 
 _OBSTACLES = {
     "no_roster": "this server has not reached the KeyServer yet",
@@ -30,9 +31,15 @@ def require_roster(link: KeyServerLink) -> None:
         raise Refused(f"server_{obstacle.code}", _OBSTACLES[obstacle.code])
 
 
+def allow_time(link: KeyServerLink, listener: Listener, connection: Connection, name: str) -> None:
+    """For a connection that says it is this client's."""
+    if entry := link.in_force.roster.clients.get(name):
+        listener.allow_time(connection, name, larger(link.identity.times, entry.times))
+
+
 class HostVerification:
-    def __init__(self, link: KeyServerLink, admit: Callable[[Connection], None]) -> None:
-        self._link, self._admit = link, admit
+    def __init__(self, link: KeyServerLink, listener: Listener, events: Events) -> None:
+        self._link, self._listener, self._events = link, listener, events
         self._repeats = RateLimit(limits.TICKET_REPEATS)
         self._answers = RateLimit(limits.TICKET_ANSWERS)
         self._answered: dict[bytes, bytes] = {}
@@ -49,7 +56,9 @@ class HostVerification:
         return macs[host]
 
     async def answer(self, connection: Connection, body: bytes) -> None:
-        frames.after_preamble(body)
+        if request := frames.after_preamble(body):
+            name = codec.decode(request, verifyhost.MacRequest).name
+            allow_time(self._link, self._listener, connection, name)
         mac = await self._mac(connection.local.host)
         connection.send_frame(Kind.MAC_REPLY, codec.encode(verifyhost.MacReply(mac)))
         _, signed = await connection.receive(Kind.TICKET)
@@ -59,6 +68,7 @@ class HostVerification:
         ticket = verifyhost.server_accepts(
             signed, identity.keyserver, identity.name, keys, link.in_force.roster
         )
+        connection.count_in(self._events.links[ticket.client])
         now, digest = monotonic(), sha256(ticket.for_server)
         answer = self._answered.get(digest)
         if not (
@@ -66,7 +76,7 @@ class HostVerification:
         ):
             raise Refused("too_many_tickets", "too many tickets; try again shortly")
         if answer is None:
-            self._admit(connection)
+            self._listener.admit(connection)
             async with handshakes.time_limit("answering a ticket"):
                 answer = await in_key_thread(
                     verifyhost.answer, ticket, keys[sha256(ticket.server_key)]

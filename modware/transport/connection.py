@@ -12,34 +12,13 @@ from modware.protocol.frames import REKEY, Kind
 from modware.protocol.handshake import encode_refusal, raise_refusal
 from modware.protocol.records import REQUEST, RESPONSE
 from modware.protocol.session import Session
-from modware.runtime.events import log
+from modware.protocol.times import DEFAULT_TIMES, LinkTimes
+from modware.runtime.events import LinkBytes, log
 from modware.transport import sockets
 from modware.transport.address import Address
+from modware.transport.handler import Handler
 
 _BATCH = 6  # records in one write. More would leave the peer idle while we gather them
-
-
-class Handler:
-    """What a session's owner may react to. A ModwareError from any of these ends the session."""
-
-    def on_record(self, reference: Any, plaintext: bytes, now: float) -> None:
-        """A request at the responder, a response at the initiator."""
-        raise ProtocolError("bad_record", "this session carries no Modbus")
-
-    def on_control(self, message: control.Control, body: bytes) -> None:
-        """`body` is the message as it was sent."""
-
-    def on_rekey(self, hello: bytes) -> None:
-        raise ProtocolError("bad_record", "this session cannot be rekeyed by its peer")
-
-    def on_tick(self, now: float) -> None:
-        pass
-
-    def on_writable(self) -> None:
-        """`congested` has become false."""
-
-    def on_closed(self, error: ModwareError) -> None:
-        pass
 
 
 class Connection(asyncio.Protocol):
@@ -51,7 +30,13 @@ class Connection(asyncio.Protocol):
         self.error: ModwareError | None = None
         """Why the connection is closed; None while it is open."""
         self.established = self.congested = self._ahead = False
-        self._congested_at = 0.0
+        self.takes_refusals = on_open is None
+        """Not from a stranger, who must not choose the codes that we count and log."""
+        self.times = DEFAULT_TIMES
+        """Our end's. Change them with `set_times`."""
+        self._bytes = LinkBytes()
+        self._congested_at = self._arrived_at = 0.0
+        self._unsent = 0
         self._on_open = on_open
         self._loop = asyncio.get_running_loop()
         self._handler = Handler()
@@ -96,13 +81,40 @@ class Connection(asyncio.Protocol):
 
     def status(self, name: str) -> dict[str, Any]:
         """Of an established session, as `modware status` lists a peer."""
+        session = self.session
         return {
             "name": name,
             "up": True,
             "address": str(self.remote),
-            "session_age": monotonic() - self.session.started,
+            "session_age": monotonic() - session.started,
+            "round_trip": session.round_trip or None,
+            "heartbeat": session.keepalive.heartbeat,
+            "patience": session.keepalive.patience,
             "error": None,
         }
+
+    def set_times(self, times: LinkTimes) -> None:
+        self.times = times
+        if self.established and not self.error:
+            self.send(self.session.declare(times, monotonic()))
+
+    def peer_is_older(self) -> bool:
+        """Whether it has not answered our link times, and so keeps to the default ones."""
+        session = self.session
+        keepalive, told_at = session.keepalive, session.told_at
+        waited = told_at is not None and monotonic() - told_at > keepalive.patience
+        return waited and bool(self.times) and not keepalive.agreed
+
+    def count_in(self, link: LinkBytes) -> None:
+        """Also what it has carried so far."""
+        if link is not self._bytes:
+            link.sent += self._bytes.sent
+            link.received += self._bytes.received
+            self._bytes = link
+
+    def send_gently(self) -> None:
+        """Keep few bytes in flight, or a long message fills a slow link's queue for minutes."""
+        sockets.small_send_buffer(self._transport)
 
     @property
     def busy(self) -> bool:
@@ -136,9 +148,10 @@ class Connection(asyncio.Protocol):
     def send(self, data: bytes) -> None:
         if self._batch:
             self._batch.append(data)
-        elif not self.error:
-            try:  # noqa: SIM105 (this is the per-request path)
+        elif data and not self.error:
+            try:
                 self._write(data)
+                self._bytes.sent += len(data)
             except RuntimeError:
                 pass  # uvloop's word for a closed transport; connection_lost is on its way
 
@@ -185,8 +198,12 @@ class Connection(asyncio.Protocol):
 
     # Receiving
 
-    async def receive(self, *kinds: Kind) -> tuple[int, bytes]:
-        """The next handshake or VerifyHost frame, which must be one of `kinds` or a refusal."""
+    async def receive(self, *kinds: Kind, within: float | None = None) -> tuple[int, bytes]:
+        """The next handshake or VerifyHost frame, which must be one of `kinds` or a refusal.
+
+        A link's patience stretches `within`. In a rekey only the session's own life counts.
+        """
+        began = monotonic()
         while not self._frames:
             if found := frames.next_frame(self._buffer):
                 self._frames.append(found[:2])
@@ -195,11 +212,9 @@ class Connection(asyncio.Protocol):
                 raise self.error
             else:
                 self._read_on()
-                self._changed.clear()
-                await self._changed.wait()
+                await self._await_bytes(began, within)
         kind, body = self._frames.popleft()
-        # Only responders refuse. A stranger must not choose the codes that we count and log.
-        if kind == Kind.REFUSAL and not self._on_open:
+        if kind == Kind.REFUSAL and self.takes_refusals:
             raise_refusal(body)
         if kind not in kinds:
             raise ProtocolError(
@@ -207,23 +222,45 @@ class Connection(asyncio.Protocol):
             )
         return kind, body
 
+    async def _await_bytes(self, began: float, within: float | None) -> None:
+        self._changed.clear()
+        if within is None or self.established:
+            await self._changed.wait()
+            return
+        step = max(within, self.times.patience)
+        steps = limits.PATIENT_STEPS if self.times.patience else 1
+        deadline = min(max(began, self._arrived_at) + step, began + steps * step)
+        try:
+            async with asyncio.timeout(deadline - monotonic()):
+                await self._changed.wait()
+        except TimeoutError:
+            raise LinkError(
+                "timeout", f"{self.remote} is silent; check that it is a Modware port"
+            ) from None
+
     def start(self, session: Session, handler: Handler) -> None:
         if self.error:
             raise self.error
         self.session, self._handler, self.established = session, handler, True
         self._timer = self._loop.call_later(session.profile.heartbeat / 2, self._tick)
+        self.set_times(self.times)
         self._read_on()
         early, self._buffer = self._buffer, b""
         if early:
-            self.data_received(early)
+            self._feed(early)
 
     def data_received(self, data: bytes) -> None:
         if type(data) is not bytes:  # Windows' event loop may give a bytearray
             data = bytes(data)
-        if not self.established:
+        self._bytes.received += len(data)
+        if self.established:
+            self._feed(data)
+        else:
             self._received_early(data)
-            return
+
+    def _feed(self, data: bytes) -> None:
         session, now = self.session, monotonic()
+        self._arrived_at = now
         if len(data) > limits.TURN and not session.records.initiator:
             self._ahead = True
             self._transport.pause_reading()
@@ -245,7 +282,7 @@ class Connection(asyncio.Protocol):
         """A long read is handled in parts, or one busy peer would hold up all the others."""
         if not self.error:
             self._ahead = False
-            self.data_received(rest)
+            self._feed(rest)
             if not (self._ahead or self.congested or self.error):
                 self._transport.resume_reading()
 
@@ -253,11 +290,12 @@ class Connection(asyncio.Protocol):
         """A stranger may be one frame ahead. A responder may follow Attest with a whole roster."""
         size = len(self._buffer) + len(data)
         if size > 4 + limits.MAX_FRAME:
-            if self._on_open:
+            if not self.takes_refusals:
                 return self.close(frames.too_long(size))
             self._ahead = True
             self._transport.pause_reading()  # it has not proved who it is yet
         self._buffer += data
+        self._arrived_at = monotonic()
         self._changed.set()
 
     def _read_on(self) -> None:
@@ -270,9 +308,13 @@ class Connection(asyncio.Protocol):
         if kind == Kind.HEARTBEAT:
             if answer := session.on_heartbeat(plaintext, now):
                 self.send_soon(answer)
+            self._handler.on_heartbeat()
         elif kind in (Kind.CONTROL, Kind.CONTROL_PART):
             body = session.on_control(kind, plaintext)
-            if body is not None and (message := control.decode(body)):
+            message = None if body is None else control.decode(body)
+            if isinstance(message, control.SetTimes):
+                self.send(session.on_times(LinkTimes(message.heartbeat, message.patience), now))
+            elif message and body:
                 self._handler.on_control(message, body)
         elif kind == Kind.SWITCH:
             if not session.records.initiator:
@@ -289,12 +331,22 @@ class Connection(asyncio.Protocol):
 
     def _tick(self) -> None:
         self._timer = self._loop.call_later(self.session.profile.heartbeat / 2, self._tick)
-        now = monotonic()
+        now, keepalive = monotonic(), self.session.keepalive
+        keepalive.arriving = self._arrived_at
+        if self.congested and keepalive.declared.patience:
+            self._count_progress(now)
         try:
-            if self.congested and now - self._congested_at > self.session.profile.silence:
+            limit = self.session.profile.heartbeat + keepalive.patience
+            if self.congested and now - self._congested_at > limit:
                 raise LinkError("not_reading", "the peer has stopped reading")
             if heartbeat := self.session.tick(now, not self.congested):
                 self.send(heartbeat)
             self._handler.on_tick(now)
         except ModwareError as error:
             self.close(error)
+
+    def _count_progress(self, now: float) -> None:
+        """On a slow link a peer that keeps taking our bytes is alive, though we are not reading."""
+        unsent, self._unsent = self._unsent, self._transport.get_write_buffer_size()
+        if self._unsent < unsent:
+            self._congested_at = self.session.heard = now

@@ -2,16 +2,18 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from time import monotonic
 from typing import NamedTuple, Protocol
 
-from modware.errors import LinkError, Refused
-from modware.protocol import limits
+from modware.errors import LinkError, ModwareError, Refused
+from modware.protocol import codec, limits
 from modware.protocol.crypto import Label, PrivateKey, PublicKey
-from modware.protocol.frames import Kind
+from modware.protocol.frames import PREAMBLE, Kind
 from modware.protocol.handshake import Hello, Initiator, Responder, SessionKeys
 from modware.protocol.session import Profile, Session
+from modware.protocol.times import DEFAULT_TIMES, LinkTimes
+from modware.runtime.events import LinkBytes
 from modware.runtime.tasks import in_key_thread
 from modware.transport import sockets
 from modware.transport.address import Address
@@ -30,34 +32,64 @@ class HandshakeResult(NamedTuple):
 
 
 @contextlib.asynccontextmanager
-async def time_limit(what: str) -> AsyncIterator[None]:
+async def time_limit(what: str, times: LinkTimes = DEFAULT_TIMES) -> AsyncIterator[None]:
+    seconds = limits.SIGNING_TIMEOUT + 2 * limits.PATIENT_STEPS * times.patience
     try:
-        async with asyncio.timeout(limits.SIGNING_TIMEOUT):
+        async with asyncio.timeout(seconds):
             yield
     except TimeoutError:
-        raise LinkError("timeout", f"{what} took over {limits.SIGNING_TIMEOUT:g} s") from None
+        raise LinkError("timeout", f"{what} took over {seconds:g} s") from None
+
+
+def _handshake_limit(connection: Connection) -> contextlib.AbstractAsyncContextManager[None]:
+    """A rekey waits behind the session's other records, and only the age of its keys bounds it."""
+    if connection.established:
+        return contextlib.nullcontext()
+    return time_limit("the handshake", connection.times)
 
 
 async def first_answer(connection: Connection, kind: Kind) -> bytes:
     """A frame that costs the peer no private-key operation, so silence means a dead link."""
-    try:
-        async with asyncio.timeout(limits.CONNECT_TIMEOUT):
-            return (await connection.receive(kind))[1]
-    except TimeoutError:
-        raise LinkError(
-            "timeout", f"{connection.remote} is silent; check that it is a Modware port"
-        ) from None
+    return (await connection.receive(kind, within=limits.CONNECT_TIMEOUT))[1]
 
 
-@contextlib.asynccontextmanager
-async def dialled(address: Address) -> AsyncIterator[Connection]:
-    """A connection that is closed if the block raises."""
-    _, connection = await sockets.dial(Connection, address)
+async def signed_answer(connection: Connection, kind: Kind) -> bytes:
+    return (await connection.receive(kind, within=limits.SIGNING_TIMEOUT))[1]
+
+
+@contextlib.contextmanager
+def closed_on_error(connection: Connection) -> Iterator[Connection]:
     try:
         yield connection
     except BaseException:
         connection.close()
         raise
+
+
+@contextlib.asynccontextmanager
+async def dialled(
+    address: Address, times: LinkTimes = DEFAULT_TIMES, link: LinkBytes | None = None
+) -> AsyncIterator[Connection]:
+    """A connection that is closed if the block raises."""
+    _, connection = await sockets.dial(Connection, address, times.patience)
+    connection.set_times(times)
+    if link:
+        connection.count_in(link)
+    with closed_on_error(connection):
+        yield connection
+
+
+async def measure_round_trip(address: Address) -> float | None:
+    """To a server or a KeyServer, however slow its link. None if nothing answers."""
+    with contextlib.suppress(ModwareError):
+        async with dialled(address, LinkTimes(patience=limits.PROBE_PATIENCE)) as connection:
+            began = monotonic()
+            connection.send_frame(Kind.MAC_REQUEST, PREAMBLE + codec.encode(codec.Message()))
+            with contextlib.suppress(Refused):
+                await first_answer(connection, Kind.MAC_REPLY)
+            connection.close()
+            return monotonic() - began
+    return None
 
 
 async def initiate(
@@ -70,20 +102,28 @@ async def initiate(
     lane: bytes = b"",
     token: bytes = b"",
     shows_key: bool = False,
+    holds_roster: bool = False,
 ) -> HandshakeResult:
     """For a new session the caller then calls `connection.start`. A refused rekey harms nothing."""
     rekey = connection.established
     binding = connection.session.id if rekey else b""
     initiator = Initiator(
-        name, own.public, peer, lane=lane, token=token, shows_key=shows_key, binding=binding
+        name,
+        own.public,
+        peer,
+        lane=lane,
+        token=token,
+        shows_key=shows_key,
+        holds_roster=holds_roster,
+        binding=binding,
     )
-    async with time_limit("the handshake"):
+    async with _handshake_limit(connection):
         connection.send_frame(Kind.HELLO, initiator.body)
         transcript = initiator.on_challenge(await first_answer(connection, Kind.CHALLENGE))
         signature = await in_key_thread(own.sign, Label.PROOF, transcript)
         proved_at = monotonic()
         connection.send_frame(Kind.PROOF, initiator.proof(signature))
-        keys = initiator.on_attest((await connection.receive(Kind.ATTEST))[1])
+        keys = initiator.on_attest(await signed_answer(connection, Kind.ATTEST))
     if rekey:
         session = connection.session
         session.records.expect_switch(keys)
@@ -91,7 +131,7 @@ async def initiate(
         session.keyed = monotonic()
     else:
         session = Session(keys, True, profile, monotonic())
-        session.fresh = proved_at
+        session.fresh, session.round_trip = proved_at, session.started - proved_at
     assert isinstance(initiator.peer, PublicKey)
     return HandshakeResult(session, keys, initiator.hello, own, initiator.peer)
 
@@ -101,17 +141,21 @@ async def respond(
     profile: Profile,
     body: bytes,
     authorize: Authorize,
+    named: Callable[[Hello], None] | None = None,
     proven: Callable[[Hello], None] | None = None,
     admit: Callable[[Hello], None] | None = None,
 ) -> HandshakeResult:
-    """`proven` runs once the initiator has shown who it is, before any private-key operation.
+    """`named` runs once the initiator has claimed a name that we know, and `proven` once it has
+    shown who it is, before any private-key operation.
 
-    `admit` runs just before Attest, with no pause between it and our return. Either may refuse.
+    `admit` runs just before Attest, with no pause between it and our return. Each may refuse.
     """
     rekey = connection.established
     responder = Responder(body, connection.session.id if rekey else b"")
     own, peer = authorize(responder.hello)
-    async with time_limit("the handshake"):
+    if named:
+        named(responder.hello)
+    async with _handshake_limit(connection):
         connection.send_frame(Kind.CHALLENGE, responder.challenge(own.public, peer))
         transcript = responder.on_proof((await connection.receive(Kind.PROOF))[1])
         if proven:

@@ -38,6 +38,9 @@ class PendingConnections:
     def __len__(self) -> int:
         return len(self._waiting)
 
+    def __contains__(self, connection: Hashable) -> bool:
+        return connection in self._waiting
+
     def enter(self, connection: Hashable, host: str, seconds: float) -> None:
         if len(self._waiting) >= self._size:
             self._evict_from_fullest("too_many_strangers")

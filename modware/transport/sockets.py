@@ -18,6 +18,8 @@ from modware.transport.address import Address, ip_of
 
 P = TypeVar("P", bound=asyncio.Protocol)
 
+_BACKLOG = 4096
+_SMALL_BUFFER = 4096  # a few packets
 _SO_ORIGINAL_DST = 80  # linux/netfilter_ipv4.h, and the same number for IPv6
 _LISTEN_FIXES = {
     errno.EADDRINUSE: "stop the program that holds the port, or choose another with --listen",
@@ -26,10 +28,16 @@ _LISTEN_FIXES = {
 _reached: dict[Address, str] = {}
 
 
-async def listen(factory: Callable[[], asyncio.Protocol], address: Address) -> asyncio.Server:
+async def listen(
+    factory: Callable[[], asyncio.Protocol], address: Address, *, with_ipv4: bool = True
+) -> asyncio.Server:
+    """On `[::]` it takes IPv4 too, unless told not to or something else has that port."""
     loop = asyncio.get_running_loop()
     try:
-        server = await loop.create_server(factory, address.host, address.port, backlog=4096)
+        if with_ipv4 and (both := _dual_stack(address)):
+            server = await loop.create_server(factory, sock=both, backlog=_BACKLOG)
+        else:
+            server = await loop.create_server(factory, address.host, address.port, backlog=_BACKLOG)
     except OSError as error:
         fix = _LISTEN_FIXES.get(error.errno or 0, "give an address that this machine has")
         raise SetupError(
@@ -38,24 +46,38 @@ async def listen(factory: Callable[[], asyncio.Protocol], address: Address) -> a
     # Accepted sockets inherit these. Left alone they grow to megabytes, and uvloop hands over all
     # that one holds before it turns to any other.
     for sock in server.sockets:
+        with contextlib.suppress(OSError):  # asyncio sets this only on sockets that it made
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
             with contextlib.suppress(OSError):
                 sock.setsockopt(socket.SOL_SOCKET, option, SOCKET_BUFFER)
     return server
 
 
+def _dual_stack(address: Address) -> socket.socket | None:
+    ip = ip_of(address.host)
+    if ip and ip.version == 6 and ip.is_unspecified:
+        with contextlib.suppress(OSError, ValueError):
+            place = ("::", address.port)
+            return socket.create_server(place, family=socket.AF_INET6, dualstack_ipv6=True)
+    return None
+
+
 def bound(server: asyncio.Server) -> Address:
     return Address(*server.sockets[0].getsockname()[:2])
 
 
-async def dial(factory: Callable[[], P], address: Address) -> tuple[asyncio.Transport, P]:
+async def dial(
+    factory: Callable[[], P], address: Address, patience: float = 0.0
+) -> tuple[asyncio.Transport, P]:
     """Each IP address of a name gets its own time. They are tried one after another, since a
     device may take only one connection.
     """
     loop, failures = asyncio.get_running_loop(), []
-    for ip in await _resolve(address):
+    seconds = max(CONNECT_TIMEOUT, patience)
+    for ip in await _resolve(address, seconds):
         try:
-            async with asyncio.timeout(CONNECT_TIMEOUT):
+            async with asyncio.timeout(seconds):
                 connected = await loop.create_connection(factory, ip, address.port)
         except OSError as error:
             failures.append((ip, os_reason(error)))
@@ -69,12 +91,12 @@ async def dial(factory: Callable[[], P], address: Address) -> tuple[asyncio.Tran
     raise _unreachable(address, ", ".join(reasons))
 
 
-async def _resolve(address: Address) -> list[str]:
+async def _resolve(address: Address, seconds: float) -> list[str]:
     """The one that answered last time comes first."""
     if ip_of(address.host):
         return [address.host]
     try:
-        async with asyncio.timeout(CONNECT_TIMEOUT):
+        async with asyncio.timeout(seconds):
             found = await asyncio.get_running_loop().getaddrinfo(
                 address.host, address.port, type=socket.SOCK_STREAM
             )
@@ -94,7 +116,8 @@ def _unreachable(address: Address, why: str) -> LinkError:
 def endpoint(transport: asyncio.BaseTransport, which: str) -> Address:
     """`which` is "peername" or "sockname"."""
     name = transport.get_extra_info(which) or ("0.0.0.0", 0)  # None if already reset
-    return Address(name[0], name[1])
+    host = name[0].removeprefix("::ffff:") if "." in name[0] else name[0]  # IPv4, on [::]
+    return Address(host, name[1])
 
 
 def _set(transport: asyncio.BaseTransport, level: int, name: str, value: int | bytes) -> None:
@@ -109,6 +132,10 @@ def keep_alive(transport: asyncio.BaseTransport) -> None:
     _set(transport, socket.SOL_SOCKET, "SO_KEEPALIVE", 1)
     for name, value in (("TCP_KEEPIDLE", 10), ("TCP_KEEPINTVL", 3), ("TCP_KEEPCNT", 3)):
         _set(transport, socket.IPPROTO_TCP, name, value)
+
+
+def small_send_buffer(transport: asyncio.BaseTransport) -> None:
+    _set(transport, socket.SOL_SOCKET, "SO_SNDBUF", _SMALL_BUFFER)
 
 
 def never_late(transport: asyncio.BaseTransport, seconds: float) -> None:

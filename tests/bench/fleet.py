@@ -42,7 +42,9 @@ def _enroll(plant, count):
         for name, key in zip(names, keys, strict=True):
             role, path = name.rstrip("0123456789"), plant.path / name
             address = "192.0.2.1:5020" if role == "server" else None  # never dialled
-            enrollment.register(change, name, role, address, None, False)
+            enrollment.register(
+                change, name, role, enrollment.Description(address and [address]), False
+            )
             enrollment.install_key(change, name, key.public)
             if role == "client":
                 policy.allow(change, name, name.replace("client", "server"), Rule("read"))

@@ -66,7 +66,7 @@ def revoke(site, device):
 def swap_box(site, device):
     shutil.rmtree(site.path / "hmi" / "peers")  # so that this is a first contact
     with site.change() as change:
-        enrollment.describe(change, "plc1", None, "00:1b:44:11:3a:b7")
+        enrollment.describe(change, "plc1", enrollment.Description(mac="00:1b:44:11:3a:b7"))
 
 
 def silence(site, device):

@@ -107,7 +107,7 @@ def test_a_wrong_mac_stops_the_first_contact_until_it_is_corrected(local, device
     start_three(local, device)
     assert_refused(local, "wrong_mac", "keyserver set plc1 --mac")
     with local.change() as change:
-        enrollment.describe(change, "plc1", None, LOOPBACK_MAC)
+        enrollment.describe(change, "plc1", enrollment.Description(mac=LOOPBACK_MAC))
     assert local.master().wait_until_served().ask(read()) == registers(0)
 
 

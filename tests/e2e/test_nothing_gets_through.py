@@ -310,7 +310,9 @@ def test_replaying_tickets_does_not_use_up_their_clients_share(
     peer = raw()
     peer.socket.sendall(link.frames(Kind.MAC_REQUEST)[0] + link.frames(Kind.TICKET)[0])
     assert peer.receive() and peer.receive()
-    contact = ServerDialer("plc1", local.client.pool.link, local.client.events)
+    contact = ServerDialer(
+        "plc1", local.client.pool.link, local.client.events, local.client.pool.calls
+    )
     assert local.run(contact.verify_host(contact.listed()[0]))
     with fails_with("too_many_tickets"):
         local.run(contact.verify_host(contact.listed()[0]))

@@ -19,7 +19,8 @@ from modware.protocol.frames import Kind
 from modware.protocol.records import MAX_PLAINTEXT
 from modware.protocol.rules import Rule
 from modware.protocol.session import DATA, Session
-from modware.transport.connection import Connection, Handler
+from modware.transport.connection import Connection
+from modware.transport.handler import Handler
 from tests.fuzz import Target, join, split
 from tests.fuzz.modbus import EXCHANGES
 from tests.robustness.rig import KEYS, Wire

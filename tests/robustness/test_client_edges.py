@@ -14,7 +14,8 @@ from modware.modbus.pdu import MAX_REQUEST
 from modware.protocol import limits, requests
 from modware.protocol.session import DATA, Session
 from modware.transport.address import Address
-from modware.transport.connection import Connection, Handler
+from modware.transport.connection import Connection
+from modware.transport.handler import Handler
 from tests.robustness.rig import JUST, KEYS
 from tests.support.master import adu, failure, read
 from tests.support.tools import HOST

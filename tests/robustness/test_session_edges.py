@@ -13,7 +13,8 @@ from modware.protocol.records import MAX_PLAINTEXT
 from modware.protocol.session import AT_KEYSERVER, DATA, TO_KEYSERVER, Session
 from modware.transport import handshakes, sockets
 from modware.transport.address import Address
-from modware.transport.connection import Connection, Handler
+from modware.transport.connection import Connection
+from modware.transport.handler import Handler
 from tests.robustness.rig import JUST, KEYS
 
 

@@ -41,6 +41,7 @@ class Bench:
         self.settings = DeviceSettings(DeviceUrl(url), **settings)
         self.scheme = self.settings.url.scheme.removesuffix("+tcp")
         self.now = 100.0
+        self.switches = 0
         self.sent, self.notes, self.opened = [], [], []
         self.results, self.finished_at = {}, {}
         self.reachable, self.is_open, self.has_ended = True, False, False
@@ -72,6 +73,9 @@ class Bench:
 
     def drop(self):
         self.is_open, self._attempt = False, None
+
+    def switch_address(self):
+        self.switches += 1
 
     def wake_at(self, when):
         self._alarm = min(self._alarm, max(when, self.now + 1e-6))

@@ -5,6 +5,7 @@ import json
 
 from keyserver.fleet import policy, wording
 from keyserver.fleet.directory import initialise
+from keyserver.fleet.enrollment import Description
 from keyserver.fleet.provision import EnrollmentRequest, enroll_to_directory
 from modware.identity.keyring import KeyRing
 from modware.runtime import files
@@ -57,12 +58,12 @@ class Site:
         self.data_dir = initialise(self.directory, addresses, "test", **options)
         self.cleanup.callback(self.data_dir.store.close)
 
-    def enroll(self, name, role, *, port=None, mac=None, escrow=False):
+    def enroll(self, name, role, *, port=None, mac=None, escrow=False, **link):
         """`port` is where clients dial a server, if not straight at it."""
         if self.data_dir is None:
             self.init()
         address = f"{HOST}:{port or self.ports[name]}" if role == "server" else None
-        details = EnrollmentRequest(name, role, address, mac)
+        details = EnrollmentRequest(name, role, Description(address and [address], mac, **link))
         enroll_to_directory(
             self.data_dir, details, self.path / name, "test", escrow=escrow, key=key(name)
         )

@@ -1,4 +1,7 @@
 from alembic import context
 
-context.configure(connection=context.config.attributes["connection"], transactional_ddl=True)
+from keyserver.storage.versions import APPLIED
+
+connection = context.config.attributes["connection"]
+context.configure(connection=connection, transactional_ddl=True, version_table=APPLIED)
 context.run_migrations()

@@ -15,6 +15,7 @@ from modware.daemon import process
 from modware.errors import SetupError
 from modware.identity.directory import read_enrollment
 from modware.server.settings import ServerSettings
+from modware.transport.address import Address
 
 _SERVER_KEYS = set(ServerSettings.__struct_fields__) - set(ClientSettings.__struct_fields__)
 
@@ -63,6 +64,7 @@ def _from_flags(
 @click.option("--unit", type=click.IntRange(0, 255), help="The unit id to read from.  [default: 1]")
 @click.option("--config-only", is_flag=True, help="Validate the file, and stop there.")
 @click.option("--strict", is_flag=True, help="Also fail unless the proxy is running and healthy.")
+@common.keyserver
 @common.as_json
 def check(
     file: Path | None,
@@ -72,6 +74,7 @@ def check(
     unit: int | None,
     config_only: bool,
     strict: bool,
+    keyserver: tuple[Address, ...],
     as_json: bool,
 ) -> None:
     """Find what is wrong: configuration, keys, KeyServer, roster, VerifyHost, session or device.
@@ -98,11 +101,12 @@ def check(
             else:
                 assert keys
                 settings = _from_flags(keys, server, device)
+        further = keyserver or (settings.keyserver if settings else ())
         if isinstance(settings, ClientSettings) and not config_only:
-            process.run(check_client(report, settings, unit))
+            process.run(check_client(report, settings, unit, further))
         elif not config_only:
             assert keys
-            process.run(check_server(report, keys, settings, unit))
+            process.run(check_server(report, keys, settings, unit, further))
     except HopFailed:
         pass
     sys.exit(report.conclude())

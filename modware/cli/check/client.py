@@ -2,11 +2,16 @@
 
 import asyncio
 import contextlib
+from collections.abc import Sequence
+from functools import partial
 from time import monotonic
 from typing import Any
 
+from modware.cli import output
+from modware.cli.check import speed
 from modware.cli.check.report import CheckReport, HopFailed, describe_read, probe_link
 from modware.client.sessions import reasons
+from modware.client.sessions.calls import IncomingCalls
 from modware.client.sessions.dialer import ServerDialer
 from modware.client.settings import ClientSettings, Target
 from modware.daemon import monitor
@@ -14,8 +19,11 @@ from modware.errors import ModwareError
 from modware.identity.link import KeyServerLink
 from modware.protocol import requests
 from modware.protocol.control import Control, Inspect, Inspection
+from modware.protocol.times import LinkTimes
 from modware.runtime.events import Events
-from modware.transport.connection import Connection, Handler
+from modware.transport.address import Address
+from modware.transport.connection import Connection
+from modware.transport.handler import Handler
 from modware.transport.handshakes import time_limit
 
 _FIREWALL = (
@@ -25,7 +33,8 @@ _LIVELY = 5.0  # a device that has answered somebody this recently is not dead
 
 
 class _Answers(Handler):
-    def __init__(self) -> None:
+    def __init__(self, times: LinkTimes) -> None:
+        self._times = times
         self._queue: asyncio.Queue[Any] = asyncio.Queue()
 
     def on_record(self, reference: Any, plaintext: bytes, now: float) -> None:
@@ -39,34 +48,76 @@ class _Answers(Handler):
         self._queue.put_nowait(error)
 
     async def next(self) -> Any:
-        async with time_limit("the server's answer"):
+        async with time_limit("the server's answer", self._times):
             answer = await self._queue.get()
         if isinstance(answer, ModwareError):
             raise answer
         return answer
 
 
-async def check_client(report: CheckReport, settings: ClientSettings, unit: int | None) -> None:
-    async with probe_link(report, settings.keys, "client") as link:
-        in_force = await _running_targets(report, settings)
-        targets = (
-            settings.targets()
-            or in_force
-            or [Target(name) for name in link.in_force.roster.servers]
-        )
+async def check_client(
+    report: CheckReport, settings: ClientSettings, unit: int | None, further: Sequence[Address]
+) -> None:
+    async with probe_link(report, settings.keys, "client", further) as link:
+        with report.hop("service"):
+            running = await asyncio.to_thread(monitor.running, settings.keys)
+        in_force, roster = _running_targets(report, settings, running), link.in_force.roster
+        targets = settings.targets() or in_force or [Target(name) for name in roster.servers]
         if not targets:
             name = link.identity.name
             raise report.failed("roster", f"it is empty; run: keyserver allow {name} SERVER")
-        for server in dict.fromkeys(target.server for target in targets):
-            with contextlib.suppress(HopFailed):
-                await _check_server_path(
-                    report, link, [t for t in targets if t.server == server], unit
-                )
+        with contextlib.closing(IncomingCalls(link, Events(), lambda _: None)) as calls:
+            for server in dict.fromkeys(target.server for target in targets):
+                own = [target for target in targets if target.server == server]
+                dials_out = server in roster.servers and roster.servers[server].dials_out
+                with contextlib.suppress(HopFailed):
+                    if dials_out and running:
+                        _check_through(report, running, own)
+                        continue
+                    with report.hop("service"):
+                        await calls.listen(settings.accept if dials_out else calls.address)
+                    dialer = ServerDialer(server, link, Events(), calls)
+                    await _check_server_path(report, link, dialer, own, unit)
 
 
-async def _running_targets(report: CheckReport, settings: ClientSettings) -> list[Target]:
-    with report.hop("service"):
-        running = await asyncio.to_thread(monitor.running, settings.keys)
+def _check_through(
+    report: CheckReport, running: list[dict[str, Any]], targets: list[Target]
+) -> None:
+    """A server that dials out calls only the running client, so we go by what that knows."""
+    server = targets[0].server
+    report.passed("roster", f"{server} is allowed, and dials out")
+    peers = [peer for status in running for peer in status["peers"] if peer["name"] == server]
+    peer = next((peer for peer in peers if peer["up"]), None)
+    if peer is None:
+        why = peers[0]["error"] if peers else "it has not called, or no route leads to it"
+        raise report.failed("session", f"{server}: {why}")
+    times = LinkTimes(patience=peer["patience"])
+    _report_session(report, f"{server} has called", peer["round_trip"], times, targets)
+    routes = {route["target"]: route for status in running for route in status["devices"]}
+    for name in dict.fromkeys("/".join(filter(None, target[:2])) for target in targets):
+        if name in routes and routes[name]["error"]:
+            report.failed("device", f"{name}: {routes[name]['error']}")
+        elif name in routes:
+            last = output.ago(routes[name]["last_reply_age"])
+            report.passed("device", f"{name} is connected; last good reply: {last}")
+
+
+def _report_session(
+    report: CheckReport, what: str, round_trip: float, times: LinkTimes, targets: list[Target]
+) -> None:
+    server = targets[0].server
+    report.passed("session", f"{what}, {speed.describe(round_trip)}")
+    if warning := speed.too_slow(round_trip, server, times):
+        report.warned("session", warning)
+    timeout = min(target.timeout for target in targets)
+    if warning := reasons.too_slow(round_trip, timeout):
+        add = report.failed if round_trip >= timeout else report.warned
+        add("session", f"{server}: {warning}")
+
+
+def _running_targets(
+    report: CheckReport, settings: ClientSettings, running: list[dict[str, Any]]
+) -> list[Target]:
     front_ends = {"mqtt" if "broker" in status else "client" for status in running}
     wanted = ["client"] * bool(settings.route) + ["mqtt"] * bool(settings.mqtt)
     for command in wanted or ([] if running else ["client"]):
@@ -91,27 +142,40 @@ async def _running_targets(report: CheckReport, settings: ClientSettings) -> lis
 
 
 async def _check_server_path(
-    report: CheckReport, link: KeyServerLink, targets: list[Target], unit: int | None
+    report: CheckReport,
+    link: KeyServerLink,
+    dialer: ServerDialer,
+    targets: list[Target],
+    unit: int | None,
 ) -> None:
     server = targets[0].server
-    dialer = ServerDialer(server, link, Events())
+    measured = partial(speed.measured_on_timeout, dialer.addresses, server, dialer.times)
     with report.hop("roster"):
-        report.passed("roster", f"{server} is allowed, at {dialer.address()}")
+        where = " or ".join(map(str, dialer.addresses()))
+        how = f"at {where}" if where else "and dials out"
+        report.passed("roster", f"{server} is allowed, {how}")
     if link.synced.is_set() or not dialer.verified():
         with report.hop("VerifyHost", _FIREWALL, server):
-            key, ip, mac, warning = await dialer.verify_host(dialer.listed()[0])
+            async with measured():
+                key, ip, mac, warning = await dialer.verify_host(dialer.listed()[0])
         link.identity.verified[server, key.fingerprint] = key
         report.passed("VerifyHost", f"{server} holds its key, at {ip}, MAC {mac or 'none'}")
         if warning:
             report.warned("VerifyHost", warning)
     else:
         report.skipped("VerifyHost", f"{server} was verified earlier")
-    answers = _Answers()
+    answers = _Answers(dialer.times)
     with report.hop("session", _FIREWALL, server):
-        connection, agreed = await dialer.connect()
+        async with measured():
+            connection, agreed = await dialer.connect()
         connection.start(agreed.session, answers)
-    report.passed("session", f"{server} accepts this client")
     try:
+        with report.hop("session", _FIREWALL, server):
+            began = monotonic()
+            connection.send_control(Inspect())
+            await answers.next()
+        what = f"{server} accepts this client"
+        _report_session(report, what, monotonic() - began, dialer.times, targets)
         for target in dict.fromkeys(targets):
             with (
                 contextlib.suppress(HopFailed),

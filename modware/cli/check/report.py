@@ -1,17 +1,21 @@
 """The report of `modware check`, and the hops that clients and servers share."""
 
+import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import click
 
 from modware.cli import output
+from modware.cli.check import speed
 from modware.errors import ModwareError, printable
 from modware.identity.directory import Identity, Role
 from modware.identity.link import KeyServerLink
 from modware.modbus.pdu import is_gateway_failure
 from modware.runtime.events import Events
+from modware.transport.address import Address
+from modware.transport.connection import Connection
 from modware.transport.handshakes import time_limit
 
 
@@ -77,22 +81,29 @@ class _NoProxy:
 
 
 @contextlib.asynccontextmanager
-async def probe_link(report: CheckReport, keys: Path, role: Role) -> AsyncIterator[KeyServerLink]:
+async def probe_link(
+    report: CheckReport, keys: Path, role: Role, further: Sequence[Address]
+) -> AsyncIterator[KeyServerLink]:
     """The hops keys and KeyServer. Without the KeyServer we go on, as a proxy would."""
     with report.hop("keys"):
         identity = Identity(keys, role)
-    key = next(iter(identity.ring.keys)).hex()[:16]
+    name, key = identity.name, next(iter(identity.ring.keys)).hex()[:16]
     report.passed("keys", f"{role} {identity.name}, key {key}")
     link = KeyServerLink(identity, _NoProxy(), Events())
+    link.configure(None, further)
     try:
         try:
             with report.hop(
                 "KeyServer", "check that `keyserver serve` runs there, and the firewall"
             ):
-                connection = await link.connect()
-                async with time_limit("the roster"):
-                    await link.synced.wait()
-            report.passed("KeyServer", f"{connection.remote} holds the pinned key")
+                async with speed.measured_on_timeout(link.dialer.addresses, name, identity.times):
+                    connection = await link.connect()
+                    await _await_roster(link, connection)
+            round_trip = connection.session.round_trip
+            detail = f"{connection.remote} holds the pinned key, {speed.describe(round_trip)}"
+            report.passed("KeyServer", detail)
+            if warning := speed.too_slow(round_trip, name, identity.times):
+                report.warned("KeyServer", warning)
         except HopFailed:
             if identity.roster is None:
                 raise
@@ -105,6 +116,15 @@ async def probe_link(report: CheckReport, keys: Path, role: Role) -> AsyncIterat
         yield link
     finally:
         await link.stop()
+
+
+async def _await_roster(link: KeyServerLink, connection: Connection) -> None:
+    """A first roster may take minutes on a slow link, where only the session's life bounds it."""
+    async with contextlib.nullcontext() if connection.times.patience else time_limit("the roster"):
+        while not link.synced.is_set():
+            if connection.error:
+                raise connection.error
+            await asyncio.sleep(0.01)
 
 
 def describe_read(unit: int, request: bytes, reply: bytes) -> tuple[bool, str]:

@@ -4,6 +4,7 @@ connection.
 
 import asyncio
 import contextlib
+from collections.abc import Sequence
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -41,9 +42,13 @@ class _ProbeOwner:
 
 
 async def check_server(
-    report: CheckReport, keys: Path, settings: ServerSettings | None, unit: int | None
+    report: CheckReport,
+    keys: Path,
+    settings: ServerSettings | None,
+    unit: int | None,
+    further: Sequence[Address],
 ) -> None:
-    async with probe_link(report, keys, "server") as link:
+    async with probe_link(report, keys, "server", further) as link:
         if clients := sorted(link.in_force.roster.clients):
             report.passed("roster", f"{len(clients)} allowed: {', '.join(clients[:10])}")
         else:

@@ -28,9 +28,11 @@ class MasterListener:
         self._junk = RateLimit(limits.MASTER_JUNK)
         self._impatience = ("", 0.0)  # the latest warning, and until when it stands
 
-    async def open(self, address: Address) -> None:
+    async def open(self, address: Address, with_ipv4: bool = True) -> None:
         pool = self._pool
-        self._server = await sockets.listen(lambda: Master(self, pool.master_id()), address)
+        self._server = await sockets.listen(
+            lambda: Master(self, pool.master_id()), address, with_ipv4=with_ipv4
+        )
         self.address = sockets.bound(self._server)
 
     def set_routes(self, wanted: list[RouteSettings]) -> None:

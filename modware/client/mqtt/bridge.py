@@ -43,6 +43,7 @@ class Bridge:
     async def start(self) -> None:
         settings = self._settings
         context = await asyncio.to_thread(tls.context_for, settings)
+        self.pool.configure(self.pool.settings, await self.pool.prepare(self.pool.settings))
         # A broker lets only one client at a time hold an id.
         self.pool.start(("mqtt", settings.broker, self._client_id()))
         self._set_targets()
@@ -52,7 +53,7 @@ class Bridge:
         """Whatever can fail comes first, so that a bad configuration changes nothing."""
         new, old = _mqtt_of(settings), self._settings
         context = await asyncio.to_thread(tls.context_for, new)
-        self.pool.configure(settings, self.pool.prepare(settings))
+        self.pool.configure(settings, await self.pool.prepare(settings))
         self._settings = new
         self._set_targets()
         assert self._link

@@ -1,22 +1,27 @@
 """How a client reaches a server: finding it on the roster, VerifyHost, and the handshake."""
 
 import asyncio
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
+from typing import NamedTuple, TypeVar
 
+from modware.client.sessions.calls import IncomingCalls
 from modware.errors import LinkError, ModwareError, Refused
+from modware.identity.dial import addresses
 from modware.identity.link import KeyServerLink
-from modware.protocol import codec, verifyhost
-from modware.protocol.control import RosterServer
+from modware.protocol import codec, limits, verifyhost
+from modware.protocol.control import CallAgain, RosterServer
 from modware.protocol.crypto import PrivateKey, PublicKey, sha256
 from modware.protocol.frames import PREAMBLE, Kind
 from modware.protocol.session import DATA
+from modware.protocol.times import LinkTimes, larger
 from modware.runtime.events import Events, log
 from modware.runtime.tasks import in_key_thread
 from modware.transport import handshakes
 from modware.transport.address import Address
 from modware.transport.connection import Connection
 
+T = TypeVar("T")
 Pair = tuple[PrivateKey, PublicKey]
 """Our key and the server's."""
 
@@ -29,9 +34,13 @@ class VerifiedHost(NamedTuple):
 
 
 class ServerDialer:
-    def __init__(self, server: str, link: KeyServerLink, events: Events) -> None:
+    def __init__(
+        self, server: str, link: KeyServerLink, events: Events, calls: IncomingCalls
+    ) -> None:
         self.server, self._link, self._events = server, link, events
-        self._identity = link.identity
+        self._identity, self._calls = link.identity, calls
+        self.session: Connection | None = None
+        """Over which to ask a server that dials out for one more connection."""
         self.trying: Pair | None = None
         """The keys of a handshake that is under way."""
 
@@ -48,15 +57,43 @@ class ServerDialer:
             )
         return servers[self.server]
 
-    def address(self) -> Address:
-        try:
-            return Address.parse_dialable(self.entry().address)
-        except ValueError:
-            raise LinkError(
-                "no_address",
-                f"{self.server} has no address yet; start it, "
-                f"or run: keyserver set {self.server} --address HOST:PORT",
-            ) from None
+    @property
+    def times(self) -> LinkTimes:
+        entry = self._link.in_force.roster.servers.get(self.server)
+        return larger(self._identity.times, entry.times if entry else None)
+
+    def addresses(self) -> list[Address]:
+        """In the order to try them. None if the server dials out."""
+        entry = self.entry()
+        if entry.dials_out:
+            return []
+        if found := addresses((entry.address, *entry.more_addresses)):
+            return found
+        raise LinkError(
+            "no_address",
+            f"{self.server} has no address yet; start it, or run: keyserver set {self.server} "
+            f"--address HOST:PORT; if it dials out, give {self._identity.name} an --address",
+        )
+
+    async def _over_any_connection(self, exchange: Callable[[Connection], Awaitable[T]]) -> T:
+        """On a call of the server, or at each of its addresses in turn until one works."""
+        if self._calls.has_call(self.server) or not (listed := self.addresses()):
+            if self.session and not self._calls.has_call(self.server):
+                self.session.send_control(CallAgain())
+            wait = self.times.patience * (limits.PATIENT_STEPS if self.session else 1)
+            with handshakes.closed_on_error(await self._calls.take(self.server, wait)) as call:
+                return await exchange(call)
+        failures: list[ModwareError] = []
+        link = self._events.links[self.server]
+        for address in listed:
+            try:
+                async with handshakes.dialled(address, self.times, link) as connection:
+                    return await exchange(connection)
+            except ModwareError as error:
+                failures.append(error)
+        if answered := [error for error in failures if error.code != "unreachable"]:
+            raise answered[0]
+        raise LinkError("unreachable", ", and ".join(map(str, failures)))
 
     def listed(self) -> tuple[bytes, ...]:
         entry = self._link.in_force.roster.servers.get(self.server)
@@ -84,13 +121,14 @@ class ServerDialer:
 
     async def verify_host(self, fingerprint: bytes) -> VerifiedHost:
         """Stores nothing."""
-        link, identity = self._link, self._identity
-        link.require_session()
-        async with (
-            handshakes.dialled(self.address()) as connection,
-            handshakes.time_limit("VerifyHost"),
-        ):
-            connection.send_frame(Kind.MAC_REQUEST, PREAMBLE + codec.encode(codec.Message()))
+        self._link.require_session()
+        return await self._over_any_connection(partial(self._verify_over, fingerprint))
+
+    async def _verify_over(self, fingerprint: bytes, connection: Connection) -> VerifiedHost:
+        link, identity, times = self._link, self._identity, connection.times
+        async with handshakes.time_limit("VerifyHost", times):
+            request = verifyhost.MacRequest(identity.name if times.patience else "")
+            connection.send_frame(Kind.MAC_REQUEST, PREAMBLE + codec.encode(request))
             body = await handshakes.first_answer(connection, Kind.MAC_REPLY)
             mac, ip = codec.decode(body, verifyhost.MacReply).mac, connection.remote.host
             asked, reply = await link.ticket(self.server, fingerprint, ip, mac)
@@ -99,7 +137,7 @@ class ServerDialer:
                 signed, identity.keyserver, identity.name, keys, asked
             )
             connection.send_frame(Kind.TICKET, signed)
-            _, answer = await connection.receive(Kind.TICKET_SIGNATURE)
+            answer = await handshakes.signed_answer(connection, Kind.TICKET_SIGNATURE)
             connection.close()
             own = keys[sha256(ticket.client_key)]
             key = await in_key_thread(verifyhost.check_answer, ticket, own, answer)
@@ -147,11 +185,15 @@ class ServerDialer:
         refusal: ModwareError = LinkError("no_key", "no key of ours and of the server is usable")
         for pair in self.pairs():
             try:
-                async with handshakes.dialled(self.address()) as connection:
-                    agreed = await self.handshake(connection, pair)
-                    if not self.allows(pair):
-                        raise LinkError("not_allowed", "the roster changed during the handshake")
-                    return connection, agreed
+                return await self._over_any_connection(partial(self._open_over, pair))
             except Refused as error:
                 refusal = error
         raise refusal
+
+    async def _open_over(
+        self, pair: Pair, connection: Connection
+    ) -> tuple[Connection, handshakes.HandshakeResult]:
+        agreed = await self.handshake(connection, pair)
+        if not self.allows(pair):
+            raise LinkError("not_allowed", "the roster changed during the handshake")
+        return connection, agreed

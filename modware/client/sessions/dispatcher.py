@@ -49,6 +49,7 @@ class Dispatcher:
         self._signing: asyncio.Future[bytes] | None = None
         self._serial = 0
         self._signing_time = 0.0
+        self._awaits_clock = False
         self.device_errors: dict[bytes, str | None] = {}
         """What the server says of each device that a route names. None until it has said."""
 
@@ -78,6 +79,9 @@ class Dispatcher:
     def submit(self, request: Request) -> None:
         if request.expires < self._alarm.at:
             self._alarm.set(request.expires)
+        connection = self.connection
+        if connection and connection.session.keepalive.agreed:
+            self._refresh_clock(connection, request)
         # If there is room, whatever waits is waiting for a signature. Other masters may pass it.
         unsigned = self.sign_writes and self._unsigned(request)
         if not unsigned and self._has_room() and request.master not in self._held:
@@ -91,12 +95,27 @@ class Dispatcher:
             if self.connection is None:
                 self._request_attention()
 
+    def _refresh_clock(self, connection: Connection, request: Request) -> None:
+        """After a long quiet our estimate of the server's clock is so cautious that a deadline
+        would pass on the way. Then a heartbeat goes first, if that costs less time than it wins.
+        """
+        session, now = connection.session, monotonic()
+        worthwhile = max(session.round_trip, (request.expires - request.arrived) / 10)
+        if not self._awaits_clock and session.clock_doubt(now) > worthwhile:
+            self._awaits_clock = True
+            connection.send(session.ping(now))
+
+    def on_clock(self) -> None:
+        if self._awaits_clock:
+            self._awaits_clock = False
+            self.drain()
+
     def _has_room(self) -> bool:
         connection = self.connection
         return (
             connection is not None
             and self.budget > 0
-            and not connection.congested
+            and not (connection.congested or self._awaits_clock)
             and len(connection.session.records.outstanding) < _MAX_OUTSTANDING
         )
 
@@ -181,7 +200,11 @@ class Dispatcher:
         if flags & PRIVATE and request.requester.present:
             self._private[request.master] = request.requester
         if request.done:
-            self._events.note("late_response", self.server, "a response came after its deadline")
+            message = (
+                f"a response came after its deadline, {now - request.arrived:.1f} s after the "
+                "request; if that is usual, raise the route's timeout"
+            )
+            self._events.note("late_response", self.server, message)
         elif outcome == ANSWERED:
             request.done, request.outcome, request.payload = True, ANSWERED, payload
             request.requester.on_outcome(request, now)
@@ -189,6 +212,9 @@ class Dispatcher:
             code, words = reasons.explain(payload)
             if code in reasons.OF_WHOLE_DEVICE:
                 words = self.device_errors.get(request.device) or words
+            elif code == "deadline_passed":
+                timeout = request.expires - request.arrived
+                words = reasons.too_slow(self.connection.session.round_trip, timeout) or words
             self._fail(request, outcome, code, words)
         if self.waiting:
             self.drain()
@@ -221,7 +247,10 @@ class Dispatcher:
         now = monotonic()
         for request in self._in_flight(self.connection):
             if now >= request.expires:
-                self._fail(request, UNKNOWN, "no_response", reasons.words("no_response"))
+                assert self.connection
+                timeout = request.expires - request.arrived
+                words = reasons.too_slow(self.connection.session.round_trip, timeout)
+                self._fail(request, UNKNOWN, "no_response", words or reasons.words("no_response"))
         if self.waiting:
             message = "no session was ready within the route's timeout"
             self.withdraw(lambda request: now >= request.expires, "no_session", message)
@@ -247,7 +276,7 @@ class Dispatcher:
 
     def detach(self, error: ModwareError) -> None:
         connection, self.connection = self.connection, None
-        self.device_errors = dict.fromkeys(self.device_errors)
+        self.device_errors, self._awaits_clock = dict.fromkeys(self.device_errors), False
         self.sign_with(None)  # a signature names its session
         for request in self._in_flight(connection):
             self._fail(request, UNKNOWN, "session_lost", f"the session ended: {error}")

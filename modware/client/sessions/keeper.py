@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from time import monotonic
 from typing import Any
 
+from modware.client.sessions.calls import IncomingCalls
 from modware.client.sessions.dialer import Pair, ServerDialer
 from modware.client.sessions.dispatcher import Dispatcher
 from modware.client.sessions.settings import SessionSettings
@@ -13,10 +14,12 @@ from modware.identity.link import KeyServerLink
 from modware.protocol import limits
 from modware.protocol.control import Control, DeviceState, MasterGone
 from modware.protocol.rate import Backoff
+from modware.protocol.times import describe_older, with_advice
 from modware.runtime import tasks
 from modware.runtime.events import Events, log
 from modware.runtime.loops import restart_on_error
-from modware.transport.connection import Connection, Handler
+from modware.transport.connection import Connection
+from modware.transport.handler import Handler
 from modware.transport.handshakes import HandshakeResult
 from modware.transport.keylog import KeyLog
 
@@ -29,13 +32,15 @@ class SessionKeeper(Handler):
         events: Events,
         settings: SessionSettings,
         key_log: KeyLog,
+        calls: IncomingCalls,
     ) -> None:
         self.server, self._link, self._events = server, link, events
-        self._dialer = ServerDialer(server, link, events)
+        self._dialer = ServerDialer(server, link, events, calls)
         self._wake = asyncio.Event()
         self.dispatcher = Dispatcher(link.identity.name, server, events, self._request_attention)
         self.configure(settings, key_log)
         self.on_record = self.dispatcher.on_response  # type: ignore[assignment,method-assign]
+        self.on_heartbeat = self.dispatcher.on_clock  # type: ignore[method-assign]
         self.on_writable = self.dispatcher.drain  # type: ignore[method-assign]
         self.failure: ModwareError | None = None
         self._pair: Pair | None = None
@@ -43,7 +48,7 @@ class SessionKeeper(Handler):
         self._rekey_retry = Backoff(limits.RETRY_REFUSED)
         self._verify_retry = Backoff(limits.RETRY_REFUSED)
         self._verify_now = asyncio.Event()
-        self._roster_changed = False
+        self._retry_at_once = False
         self._task = asyncio.create_task(restart_on_error(self._run))
 
     async def stop(self) -> None:
@@ -63,7 +68,7 @@ class SessionKeeper(Handler):
             left.close(LinkError("internal_error", "internal error"))
         backoff = Backoff()
         while True:
-            self._roster_changed = False
+            self._retry_at_once = False
             try:
                 if not self._dialer.verified():
                     await self._dialer.learn_key(self._dialer.entry().fingerprints)
@@ -76,8 +81,9 @@ class SessionKeeper(Handler):
                 if monotonic() - connection.session.started > 1:
                     backoff.succeeded()
                     continue
+            backoff.longest = self._dialer.times.longest_retry
             backoff.failed(monotonic())
-            while not self._roster_changed:
+            while not self._retry_at_once:
                 wait = backoff.due(wanted=bool(self.dispatcher.waiting)) - monotonic()
                 if wait <= 0:
                     break
@@ -86,7 +92,18 @@ class SessionKeeper(Handler):
     def _report(self, error: ModwareError) -> None:
         self.failure = error
         if error.code != "no_roster" or self._link.failure:  # stay quiet at start-up
-            self._events.failed(error, self.server, "no session", server=self.server)
+            advised = with_advice(error, self._slower_end(), self._dialer.times)
+            self._events.failed(advised, self.server, "no session", server=self.server)
+
+    def _slower_end(self) -> str:
+        own = self._link.identity
+        return own.name if own.times and own.times == self._dialer.times else self.server
+
+    def on_call(self, extra: bool) -> None:
+        if self.dispatcher.connection and not extra:
+            self.dispatcher.connection.close(LinkError("superseded", "the server has called anew"))
+        self._retry_at_once = True
+        self._wake.set()
 
     async def _connect(self) -> Connection:
         try:
@@ -100,7 +117,7 @@ class SessionKeeper(Handler):
         if connection.error:
             raise connection.error
         self.failure = None
-        self.dispatcher.connection = connection
+        self.dispatcher.connection = self._dialer.session = connection
         self._keyed(agreed)
         log.info("session opened", server=self.server, address=connection.remote)
         connection.start(agreed.session, self)
@@ -187,14 +204,14 @@ class SessionKeeper(Handler):
             self.dispatcher.on_device_state(message)
 
     def on_closed(self, error: ModwareError) -> None:
-        self._pair = None
+        self._pair = self._dialer.session = None
         if error.code != "done":
             self._report(error)
         self.dispatcher.detach(error)
         self._wake.set()
 
     def on_roster(self) -> None:
-        self._roster_changed = True
+        self._retry_at_once = True
         self._rekey_retry.succeeded()
         self._verify_retry.succeeded()
         self._verify_now.set()
@@ -202,6 +219,8 @@ class SessionKeeper(Handler):
         if connection and self._pair and not self._dialer.allows(self._pair):
             why = LinkError("not_allowed", "the server or its key is off the roster")
             connection.close(self._link.obstacle() or why)
+        elif connection:
+            connection.set_times(self._dialer.times)
         self._wake.set()
         self._request_attention()
 
@@ -210,6 +229,10 @@ class SessionKeeper(Handler):
             yield from _fingerprints(pair)
         if self._dialer.lacks_newest():
             yield from (key.fingerprint for key in self._dialer.verified())
+
+    def warnings(self) -> list[str]:
+        connection = self.dispatcher.connection
+        return [describe_older(self.server)] if connection and connection.peer_is_older() else []
 
     def status(self) -> dict[str, Any]:
         if connection := self.dispatcher.connection:

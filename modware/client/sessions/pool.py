@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Iterable
 from typing import Any
 
+from modware.client.sessions.calls import IncomingCalls
 from modware.client.sessions.dispatcher import Dispatcher
 from modware.client.sessions.keeper import SessionKeeper
 from modware.client.sessions.settings import SessionSettings
@@ -12,6 +13,7 @@ from modware.daemon.settings import require_same
 from modware.identity.directory import Identity
 from modware.identity.lane import lane_of
 from modware.identity.link import KeyServerLink
+from modware.protocol.calls import Call
 from modware.runtime.events import Events
 from modware.transport.keylog import KeyLog
 
@@ -22,8 +24,10 @@ class SessionPool:
         self.events = Events()
         self.identity = Identity(settings.keys, "client")
         self.name = self.identity.name
-        self.link = KeyServerLink(self.identity, self, self.events, settings.max_offline)
-        self.key_log = KeyLog(settings.key_log, self.events)
+        self.link = KeyServerLink(self.identity, self, self.events)
+        self.calls = IncomingCalls(self.link, self.events, self._on_call)
+        self._routed: set[str] = set()
+        self.key_log = KeyLog(None, self.events)
         self._keepers: dict[str, SessionKeeper] = {}
         self._master_ids = itertools.count(1)
 
@@ -32,20 +36,20 @@ class SessionPool:
         self.link.start(lane_of(self.settings.keys, listening))
 
     async def stop(self) -> None:
+        self.calls.close()
         await self.keep_only(())
         await self.link.stop()
 
-    def prepare(self, settings: SessionSettings) -> KeyLog:
-        """The part of a reload that can fail."""
+    async def prepare(self, settings: SessionSettings) -> KeyLog:
+        """The part of a start or reload that can fail. It must be the last that can."""
         require_same(self.settings, settings, "keys", "metrics")
-        return KeyLog(settings.key_log, self.events)
+        key_log = KeyLog(settings.key_log, self.events)
+        await self.calls.listen(settings.accept)
+        return key_log
 
     def configure(self, settings: SessionSettings, key_log: KeyLog) -> None:
-        self.settings, self.key_log, self.link.in_force.max_offline = (
-            settings,
-            key_log,
-            settings.max_offline,
-        )
+        self.settings, self.key_log = settings, key_log
+        self.link.configure(settings.max_offline, settings.keyserver)
         for keeper in self._keepers.values():
             keeper.configure(settings, key_log)
 
@@ -54,14 +58,23 @@ class SessionPool:
 
     def dispatcher(self, server: str) -> Dispatcher:
         """Where to submit requests for a server. From now on a session with it is kept."""
+        self._routed.add(server)
+        return self._keeper(server).dispatcher
+
+    def _keeper(self, server: str) -> SessionKeeper:
         if server not in self._keepers:
             self._keepers[server] = SessionKeeper(
-                server, self.link, self.events, self.settings, self.key_log
+                server, self.link, self.events, self.settings, self.key_log, self.calls
             )
-        return self._keepers[server].dispatcher
+        return self._keepers[server]
+
+    def _on_call(self, call: Call) -> None:
+        """It gets a session even without a route. Otherwise it would have to keep calling."""
+        self._keeper(call.server).on_call(call.extra)
 
     async def keep_only(self, servers: Iterable[str]) -> None:
-        surplus = [self._keepers.pop(name) for name in self._keepers.keys() - set(servers)]
+        self._routed = set(servers)
+        surplus = [self._keepers.pop(name) for name in self._keepers.keys() - self._routed]
         await asyncio.gather(*(keeper.stop() for keeper in surplus))
 
     def on_roster(self) -> None:
@@ -72,12 +85,13 @@ class SessionPool:
         return (key for keeper in self._keepers.values() for key in keeper.keys_in_use())
 
     def status(self) -> dict[str, Any]:
-        peers = [keeper.status() for _, keeper in sorted(self._keepers.items())]
+        keepers = [keeper for _, keeper in sorted(self._keepers.items())]
+        peers = [k.status() for k in keepers if k.server in self._routed or k.dispatcher.connection]
         return {
             "role": "client",
             "name": self.name,
             "keyserver": self.link.status(),
             "peers": peers,
-            "warnings": self.link.warnings(),
+            "warnings": self.link.warnings() + [text for k in keepers for text in k.warnings()],
             "problems": [f"server {p['name']}: {p['error']}" for p in peers if not p["up"]],
         }

@@ -1,5 +1,7 @@
 """What the server's reason codes mean, and what to do about each."""
 
+import math
+
 _EXPLANATIONS = {
     "no_rule": "no rule allows it; see `keyserver show` and `keyserver allow`",
     "unsigned_write": "the rule requires signed writes; set sign_writes = true on the client",
@@ -44,3 +46,13 @@ def explain(payload: bytes) -> tuple[str, str]:
     if code in _EXPLANATIONS:
         return code, _EXPLANATIONS[code]
     return "server_failure", f"the server says {code!r}; see its log"
+
+
+def too_slow(round_trip: float, timeout: float) -> str:
+    """Empty unless the link alone uses up most of a route's timeout."""
+    if round_trip < 0.75 * timeout:
+        return ""
+    return (
+        f"the link's round trip is {round_trip:.1f} s, and the route's timeout {timeout:g} s; "
+        f"raise the route's timeout to {math.ceil(2 * round_trip + 1)} or more"
+    )

@@ -19,6 +19,9 @@ class Port(Protocol):
     def drop(self) -> None:
         """Close the connection, or give up opening it. Report nothing more of it."""
 
+    def switch_address(self) -> None:
+        """If the device has several addresses, begin the next `open` with another."""
+
     def wake_at(self, when: float) -> None:
         """Call the line's `wake` no later than this."""
 
@@ -69,6 +72,7 @@ class Connector:
     def ended(self, now: float, last_reply: float | None) -> None:
         """A connection that was of use is replaced at once."""
         if self.was_fruitless(now, last_reply):
+            self._port.switch_address()
             self._backoff.failed(now)
         else:
             self._backoff.succeeded()

@@ -309,6 +309,7 @@ class Line:
         if self._silent_timeouts >= limits.TIMEOUTS_IN_A_ROW and self.settings.url.address:
             self._note("device_silent", "reconnecting: the connection has gone silent")
             self.health.probe_all()
+            self._port.switch_address()
             self._reconnect(now)
         elif torn or self._timeout_needs_reconnect():
             self._reconnect(now)

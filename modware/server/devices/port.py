@@ -6,7 +6,8 @@ from time import monotonic
 from typing import Any
 
 from modware.endpoints import schemes
-from modware.errors import ModwareError
+from modware.endpoints.url import DeviceUrl
+from modware.errors import LinkError, ModwareError
 from modware.runtime.events import Events, ReplyStats
 from modware.runtime.tasks import Alarm
 from modware.server.devices.advice import TURNED_AWAY
@@ -57,6 +58,7 @@ class DevicePort:
         self.on_ended = on_ended
         self._wire: _DeviceProtocol | None = None
         self._batch = b""
+        self._in_use = 0  # of the url and its alternatives
         self._opening: asyncio.Task[None] | None = None
 
     def close(self) -> None:
@@ -76,22 +78,35 @@ class DevicePort:
     async def _open(self, previous: _DeviceProtocol | None) -> None:
         if previous and previous.transport:
             await previous.gone.wait()  # the device, or the port's lock, may allow only one
-        wire = self._wire = _DeviceProtocol()
-        settings = self.line.settings
-        try:
-            await schemes.carrier(settings.url).connect(wire, settings.url, settings.timeout)
-        except ModwareError as error:
-            self._opening = self._wire = None
-            return self.line.connect_failed(str(error))
+        url, failures = self.line.settings.url, []
+        for _ in range(1 + len(url.alternatives)):
+            wire = self._wire = _DeviceProtocol()
+            try:
+                await self._connect(wire, [url, *url.alternatives][self._in_use])
+                break
+            except ModwareError as error:
+                self._wire = None
+                failures.append(str(error))
+                self.switch_address()
+        else:
+            self._opening = None
+            return self.line.connect_failed(", and ".join(failures))
         self._opening = None
         assert wire.transport
-        if wire.transport.is_closing():
-            vanished = f"{settings.url.path} closed as soon as it was opened; check its plug"
-            return self.line.connect_failed(TURNED_AWAY if settings.url.address else vanished)
         wire.transport.set_write_buffer_limits(0)
         self._write = wire.transport.write
         wire.line = self.line
         self.line.connected()
+
+    async def _connect(self, wire: _DeviceProtocol, url: DeviceUrl) -> None:
+        await schemes.carrier(url).connect(wire, url, self.line.settings.timeout)
+        assert wire.transport
+        if wire.transport.is_closing():
+            vanished = f"{url.path} closed as soon as it was opened; check its plug"
+            raise LinkError("unreachable", TURNED_AWAY if url.address else vanished)
+
+    def switch_address(self) -> None:
+        self._in_use = (self._in_use + 1) % (1 + len(self.line.settings.url.alternatives))
 
     def write(self, frame: bytes, batched: bool) -> None:
         if batched:

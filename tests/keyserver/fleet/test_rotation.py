@@ -19,7 +19,7 @@ from modware.protocol.crypto import Label, SoftwareKey, sha256
 from modware.protocol.frames import Kind
 from modware.protocol.succession import Step
 from modware.transport.address import Address
-from modware.transport.connection import Handler
+from modware.transport.handler import Handler
 from tests.support.admin import (
     ask_to_rotate,
     greet_keyserver,

@@ -20,7 +20,7 @@ from modware.protocol.control import Applied, Join, NewKey, TicketRequest
 from modware.protocol.crypto import PublicKey, SoftwareKey, sha256
 from modware.protocol.frames import Kind
 from modware.transport.address import Address
-from modware.transport.connection import Handler
+from modware.transport.handler import Handler
 from tests.support.admin import Admin, key_files, live_keys, newest_key, pinned
 from tests.support.gate import gate_before_keyserver
 from tests.support.master import failure, write

@@ -7,7 +7,7 @@ from tests.support.simulation.network import LOOPBACK
 
 _MBAP = struct.Struct("!HHHB")
 _REGISTER = struct.Struct("!BHH")  # function, address, and a value or a count
-_PATIENCE = 5.0
+_PATIENCE = 60.0
 
 
 def read_request():

@@ -37,6 +37,8 @@ class Fleet:
         self.servers, self.world = servers, World(seed)
         self.network, self.timeline = self.world.network, self.world.timeline
         self.devices = {server: equipment.Device() for server in servers}
+        self.route_timeout = 1.5
+        """For clients that start from now on."""
         self._running, self._masters = {}, {}
         self._serial, self._values = itertools.count(1), itertools.cycle(range(1, 65536))
 
@@ -120,6 +122,7 @@ class Fleet:
         path = self.path / f"{name}.toml"
         routes = (
             f'[[route]]\nserver = "{server}"\nlisten = "127.0.0.1:{self._route_port(server)}"\n'
+            f"timeout = {self.route_timeout}\n"
             for server in self.servers
         )
         path.write_text(f'keys = "{name}"\n{"".join(routes)}')
@@ -153,7 +156,7 @@ class Fleet:
         """`keyserver list --json`, by name."""
         return {row["name"]: row for row in json.loads(self.keyserver("list", "--json"))}
 
-    def enroll(self, name, *options):
+    def enroll(self, name, *options, start=()):
         """Join with a token into an empty keys directory, and start the proxy."""
         self.kill(name)
         shutil.rmtree(self.keys(name), ignore_errors=True)
@@ -161,7 +164,7 @@ class Fleet:
         token = self.keyserver("enroll", name, "--role", *role, *options).strip()
         joined = self.world.command(name, "modware", "join", token, "--keys", self.keys(name))
         assert joined.status == 0, f"{name} could not join: {joined.err}"
-        self.start(name)
+        self.start(name, *start)
 
     def allow(self, client, server):
         return self.keyserver("allow", client, server, "--access", "write")

@@ -4,6 +4,7 @@ import asyncio
 import errno
 import ipaddress
 import itertools
+import math
 import os
 import socket
 from collections import Counter
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 
 LOOPBACK = "127.0.0.1"
 _LATENCY = 0.001
+_HEADERS, _SEGMENT = 52, 1448
 _SYN_RETRY = 1.0
 _END = None  # in place of data: the sender has closed
 
@@ -33,10 +35,14 @@ def _os_error(number):
 
 
 class Network:
-    def __init__(self):
+    def __init__(self, now):
+        self._now = now
         self.hosts = {}
+        self.behind_nat = set()
+        """Hosts that no other can connect to."""
         self._cut = set()
         self._bytes = Counter()
+        self._shapes, self._busy_until = {}, Counter()
         self._listeners = {}  # by host and port
         self._transports = {}  # an ordered set of the open ones
         self._held = []  # what a cut link has not delivered
@@ -61,6 +67,26 @@ class Network:
         held, self._held = self._held, []
         for sender, data in held:
             self.carry(sender, data)
+
+    def shape(self, host, round_trip, bits_per_second=math.inf):
+        """Put a host behind one half-duplex channel, for all but its own device."""
+        self._shapes[host] = (round_trip / 2, bits_per_second)
+
+    def _transit(self, one, other, size):
+        slow = next((name for name in (one, other) if name in self._shapes), None)
+        if slow is None or one == other or "-device" in one + other:
+            return _LATENCY
+        delay, rate = self._shapes[slow]
+        now = self._now()
+        done = max(now, self._busy_until[slow]) + 8 * (size + _HEADERS) / rate
+        self._busy_until[slow] = done
+        return done - now + delay
+
+    def forget_connections(self, host):
+        """As a NAT that has lost its mappings: what is sent on them vanishes."""
+        for transport in self._transports:
+            ends = {transport.loop.host.name, transport.peer.loop.host.name}
+            transport.is_lost |= host in ends and len(ends) > 1 and f"{host}-device" not in ends
 
     def reaches(self, one, other):
         return _link(one, other) not in self._cut
@@ -88,10 +114,12 @@ class Network:
         ip, source = self.resolve(name), loop.host
         hosts = (host for host in self.hosts.values() if host.ip == ip)
         target = source if ip == LOOPBACK else next(hosts, None)
-        while not (loop.alive and target and self.reaches(source.name, target.name)):
+        hidden = target is not source and target and target.name in self.behind_nat
+        while hidden or not (loop.alive and target and self.reaches(source.name, target.name)):
             await asyncio.sleep(_SYN_RETRY)
         round_trip = loop.create_future()
-        loop.after(2 * _LATENCY, lambda: round_trip.done() or round_trip.set_result(None))
+        seconds = 2 * self._transit(source.name, target.name, 0)
+        loop.after(seconds, lambda: round_trip.done() or round_trip.set_result(None))
         await round_trip
         listener = self._listeners.get((target, port))
         if not (loop.alive and listener and listener.ip in (ip, "0.0.0.0")):
@@ -100,19 +128,25 @@ class Network:
         far = _Transport(self, listener.loop, (ip, port))
         near.peer, far.peer = far, near
         self._transports |= {near: None, far: None}
-        listener.loop.call_soon(far.open, listener.factory)
+        listener.loop.after(seconds / 2 - _LATENCY, far.open, listener.factory)
         near.open(factory)
         return near, near.protocol
 
     def carry(self, sender, data):
         receiver = sender.peer
         link = _link(sender.loop.host.name, receiver.loop.host.name)
+        if sender.is_lost:
+            return
         if link in self._cut:
             self._held.append((sender, data))
             return
         self._bytes[link] += len(data or b"")
-        if receiver.loop.alive:
-            receiver.loop.after(_LATENCY, receiver.arrive, data)
+        names = (sender.loop.host.name, receiver.loop.host.name)
+        pieces = [data]
+        if data and not self._shapes.keys().isdisjoint(names):
+            pieces = [data[at : at + _SEGMENT] for at in range(0, len(data), _SEGMENT)]
+        for piece in pieces if receiver.loop.alive else ():
+            receiver.loop.after(self._transit(*names, len(piece or b"")), receiver.arrive, piece)
 
     def closed(self, transport):
         self._transports.pop(transport, None)
@@ -151,13 +185,14 @@ class _Transport(asyncio.Transport):
     def __init__(self, network, loop, address):
         self._network, self.loop, self.address = network, loop, address
         self.peer = self.protocol = None
-        self._closed = self._paused = False
+        self._closed = self._paused = self.is_lost = False
         self._unread = []
 
     def open(self, factory):
         if not self._closed:
             self.protocol = factory()
             self.protocol.connection_made(self)
+            self._read()
 
     def get_extra_info(self, name, default=None):
         return {"sockname": self.address, "peername": self.peer.address}.get(name, default)
@@ -171,7 +206,7 @@ class _Transport(asyncio.Transport):
         self._read()
 
     def _read(self):
-        while self._unread and not (self._paused or self._closed):
+        while self._unread and self.protocol and not (self._paused or self._closed):
             if (data := self._unread.pop(0)) is not _END:
                 self.protocol.data_received(data)
             elif not self.protocol.eof_received():

@@ -19,7 +19,7 @@ from tests.support.simulation.loop import ProcessLoop
 from tests.support.simulation.network import Network
 from tests.support.simulation.timeline import Timeline
 
-_PATIENCE = 120.0  # virtual seconds for a command to finish, or a service to stop
+_PATIENCE = 300.0  # virtual seconds for a command to finish, or a service to stop
 _START_TIME = 0.02  # for a service to listen, or to fail
 _LOG_LINES = 2000
 
@@ -44,7 +44,8 @@ class World:
     """A context manager. Only one can be open at a time."""
 
     def __init__(self, seed=0):
-        self.timeline, self.network = Timeline(), Network()
+        self.timeline = Timeline()
+        self.network = Network(lambda: self.timeline.now)
         self.log = deque(maxlen=_LOG_LINES)
         self.crashes = []
         """Exceptions that nothing in the product expected."""
