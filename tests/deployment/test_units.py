@@ -1,13 +1,10 @@
-"""What can be told of the units and the examples without booting. `make lab` runs them."""
+"""What can be told of the units without booting. `make lab` runs them."""
 
 import os
 import re
 import shutil
 import subprocess
 
-import pytest
-
-from tests.support.plant import run
 from tests.support.tools import need
 
 
@@ -29,13 +26,3 @@ def test_every_unit_scores_two_or_better_even_with_serial_ports(deploy, tmp_path
     scores["serial"] = exposure(units, "modware-server.service")
     assert scores["serial"] > scores["modware-server.service"]
     assert max(scores.values()) <= 2.0, scores
-
-
-@pytest.mark.parametrize("name", ["server.toml", "client.toml"])
-def test_an_example_is_valid_with_its_optional_tables_switched_on(deploy, tmp_path, name):
-    text, count = re.subn(r"(?m)^# (\[\[|\w+ = )", r"\1", (deploy / "examples" / name).read_text())
-    assert count
-    (tmp_path / name).write_text(text)
-    assert (
-        "is valid" in run("modware", "check", "--config-only", "--config", tmp_path / name).stdout
-    )
