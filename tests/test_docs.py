@@ -102,7 +102,7 @@ def test_every_page_that_the_source_names_exists():
 
 @pytest.fixture
 def load(request, tmp_path):
-    """Gives a file to the command that reads its kind, and returns what the command refused."""
+    """Gives a file to the command that reads its kind, and returns its complaint, or None."""
 
     def run(text):
         file = tmp_path / "example.toml"
@@ -110,7 +110,8 @@ def load(request, tmp_path):
         if "rule" in tomllib.loads(text):
             local = request.getfixturevalue("local")
             local.enroll_pair(access=None)
-            result = CliRunner().invoke(apply, f"'{file}' --dry-run --dir '{local.directory}'")
+            words = [str(file), "--dry-run", "--dir", str(local.directory)]
+            result = CliRunner().invoke(apply, words)
         else:
             result = CliRunner().invoke(check, ["--config-only", "--config", str(file)])
         return f"{result.output} {result.exception!r}" if result.exit_code else None
