@@ -94,7 +94,7 @@ def restore(file: Path, database: str, directory: Path) -> None:
     if unknown:
         click.echo(f"The backup lacks the present keys of {', '.join(unknown)}; enroll them again.")
     for path in set_aside:
-        click.echo(f"A key file that the backup lacks is now {path}; see docs/keys.md.")
+        click.echo(f"A key file that the backup lacks is now {path}; see docs/backup.md.")
 
 
 @click.command("passphrase")

@@ -98,17 +98,16 @@ def test_all_works_on_a_radio_and_a_revocation_does_not_resend_the_roster(site):
     site.network.shape("plc1", *RADIO)
     site.route_timeout = 20
     pair(site, "--heartbeat", "1m", "--patience", "30", seconds=60)
-    for number in range(6):
-        site.keyserver(
-            "enroll", f"c{number}", "--role", "client", "--out", site.path / f"c{number}"
-        )
-        site.allow(f"c{number}", "plc1")
     site.keyserver("rotate", "plc1", "--wait", "0")
     for _ in range(25):
         assert site.write("hmi", "plc1") == (True, True)
     site.run(30)
     assert site.listed()["plc1"]["state"] == "active" and sessions(site) == 1
 
+    for name in (f"c{number}" for number in range(6)):
+        site.keyserver("enroll", name, "--role", "client", "--out", site.path / name)
+        site.allow(name, "plc1")
+    site.run(30)
     before = site.bytes_between("plc1", KEYSERVER)
     assert "Confirmed by plc1" in site.keyserver("revoke", "c3", "--wait", "10")
     assert site.bytes_between("plc1", KEYSERVER) - before < 600

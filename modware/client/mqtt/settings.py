@@ -1,4 +1,4 @@
-"""The [mqtt] table of client.toml. Its keys are the gateway's own; docs/mqtt.md explains each."""
+"""The [mqtt] table of client.toml. Its keys are the gateway's own: docs/mqtt-reference.md."""
 
 import re
 from collections.abc import Iterable
