@@ -2,7 +2,7 @@
 -- over a capture cuts it alike.
 
 local frames = {
-    MAC_REQUEST = 0x01, TICKET = 0x03, HELLO = 0x10, REFUSAL = 0x1F,
+    MAC_REQUEST = 0x01, TICKET = 0x03, CALL = 0x05, HELLO = 0x10, REFUSAL = 0x1F,
     REQUEST = 0x20, RESPONSE = 0x21, HEARTBEAT = 0x22, CONTROL = 0x23, CONTROL_PART = 0x24,
     SWITCH = 0x25, REKEY_HELLO = 0x30, REKEY_REFUSAL = 0x3F,
     MAGIC = "MODW", VERSION = 1,
@@ -11,6 +11,7 @@ local frames = {
 
 frames.NAMES = {
     [0x01] = "MacRequest", [0x02] = "MacReply", [0x03] = "Ticket", [0x04] = "TicketSignature",
+    [0x05] = "Call", [0x06] = "CallChallenge", [0x07] = "CallProof",
     [0x10] = "Hello", [0x11] = "Challenge", [0x12] = "Proof", [0x13] = "Attest",
     [0x1F] = "Refusal",
     [0x20] = "Request", [0x21] = "Response", [0x22] = "Heartbeat", [0x23] = "Control",
@@ -39,7 +40,8 @@ end
 
 -- Whether frames of this type begin with the magic and the version.
 function frames.has_preamble(kind)
-    return kind == frames.MAC_REQUEST or kind == frames.HELLO or kind == frames.REKEY_HELLO
+    return kind == frames.MAC_REQUEST or kind == frames.CALL or kind == frames.HELLO
+        or kind == frames.REKEY_HELLO
 end
 
 local function junk(data, at, problem)
@@ -83,7 +85,7 @@ end
 
 -- Whether a segment on an unknown port is Modware's: a first frame, or exactly one record or more.
 function frames.recognised(data)
-    if data:find("^\0..[\1\16]" .. frames.MAGIC) then
+    if data:find("^\0..[\1\5\16]" .. frames.MAGIC) then
         return true
     end
     local at = 0
