@@ -8,7 +8,7 @@ from modware.errors import LinkError, ModwareError, is_timeout
 from modware.protocol import limits
 from modware.protocol.codec import Message
 
-Seconds = Annotated[float, Meta(ge=0)]
+Seconds = Annotated[float, Meta(ge=0, le=1e9)]  # finite, so that JSON can store it
 
 SUGGESTED_PATIENCE = 30.0
 

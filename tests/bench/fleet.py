@@ -98,7 +98,7 @@ async def _measure(plant, names, settle):
     with plant.change() as change:
         enrollment.revoke(change, "client0")
     found["revoked_after_seconds"] = await _seconds_until(
-        lambda: not links["server0"].roster.clients, time.monotonic()
+        lambda: not links["server0"].in_force.roster.clients, time.monotonic()
     )
     found["rosters_for_one_change"] = await asyncio.to_thread(keyserver.count, "roster_sent") - sent
     await asyncio.gather(*(link.stop() for link in links.values()))

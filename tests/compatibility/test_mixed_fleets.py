@@ -6,6 +6,7 @@ import signal
 import pytest
 
 from modware.identity.keyring import KeyRing
+from modware.protocol import limits
 from modware.runtime import files
 from tests.support.admin import key_files, patiently, pinned
 from tests.support.master import failure, read, registers, write
@@ -156,3 +157,34 @@ def test_boxes_upgrade_and_roll_back_in_place_one_at_a_time(release, shell, plan
     assert set(writer.failures.values()) <= {"lost", 0x0A, 0x0B}
     assert plant.master().ask(write(10, 7)) == failure(write(10, 7), 1)
     fleet.require_intact_audit_log(len(writer.outcomes) - len(writer.failures))
+
+
+@pytest.mark.parametrize("old", ["plc1", "hmi"])
+def test_link_times_leave_an_older_proxy_working_and_name_it(release, old, shell, plant, device):
+    fleet = MixedFleet(plant, device, shell, release, (old,))
+    newer = fleet.boxes["hmi" if old == "plc1" else "plc1"]
+    fleet.admin("keyserver set plc1 --heartbeat 10m --patience 4")
+    fleet.wait_until_confirmed()
+    assert f"upgrade {old}" in fleet.show(old)["problems"][0]
+    until(lambda: f"upgrade {old}" in str(newer.status()["warnings"]))
+    until(lambda: newer.status()["peers"][0]["session_age"] > 2 * limits.SILENCE)
+    assert plant.master().ask(write(9, 7)) == write(9, 7)
+    assert not any(box.count("silent") for box in fleet.boxes.values())
+    fleet.boxes[old].switch(release=False)
+    patiently(lambda: not fleet.show(old)["problems"], "the end of the warning")
+    until(lambda: [peer.get("heartbeat") for peer in newer.status()["peers"]] == [600])
+
+
+def test_a_keyserver_rolled_back_after_link_times_still_serves(release, shell, plant, device):
+    fleet = MixedFleet(plant, device, shell, release, old=())
+    fleet.admin("keyserver set plc1 --heartbeat 10m --patience 4")
+    fleet.wait_until_confirmed()
+    fleet.admin("keyserver backup today.json")
+    fleet.boxes["keyserver"].switch(release=release)
+    fleet.admin("keyserver allow hmi plc1 --function 6 --range 20")
+    fleet.wait_until_confirmed()
+    assert plant.master().ask(write(20, 8)) == write(20, 8)
+    fleet.admin("keyserver restore today.json --dir restored")
+    assert fleet.admin.json("keyserver show plc1 --dir restored")["state"] == "active"
+    fleet.boxes["keyserver"].switch(release=False)
+    assert fleet.show("plc1")["heartbeat"] == 600

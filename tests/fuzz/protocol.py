@@ -12,13 +12,25 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from modware.errors import ProtocolError, Refused
 from modware.modbus import pdu as modbus
-from modware.protocol import codec, control, frames, requests, rules, succession, token, verifyhost
+from modware.protocol import (
+    calls,
+    codec,
+    control,
+    frames,
+    requests,
+    rosters,
+    rules,
+    succession,
+    token,
+    verifyhost,
+)
 from modware.protocol import handshake as shake
 from modware.protocol.crypto import EXPONENT, KEY_BITS, PublicKey, public_der, sha256
 from modware.protocol.frames import Kind
 from modware.protocol.records import MAX_PLAINTEXT
 from modware.protocol.rules import Rule
 from modware.protocol.session import DATA, Session
+from modware.protocol.times import LinkTimes, larger
 from modware.transport.connection import Connection
 from modware.transport.handler import Handler
 from tests.fuzz import Target, join, split
@@ -56,8 +68,9 @@ RULES = (
 ROSTER = control.Roster(
     (SERVER.fingerprint,),
     ("192.0.2.1:5020",),
-    {"hmi": control.RosterClient((CLIENT.der,), RULES)},
-    {"plc1": control.RosterServer((SERVER.fingerprint,), "[2001:db8::7]:5020")},
+    {"hmi": control.RosterClient((CLIENT.der,), RULES, "192.0.2.9:5022", LinkTimes(60.0))},
+    {"plc1": control.RosterServer((SERVER.fingerprint,), "[2001:db8::7]:5020", ("plc:5020",))},
+    times=LinkTimes(600.0, 30.0),
 )
 ASKED = control.TicketRequest(1, "plc1", SERVER.fingerprint, "192.0.2.7", "00:1b:44:11:3a:b7")
 
@@ -66,7 +79,7 @@ def parse_frames(data):
     while found := frames.next_frame(data):
         kind, body, rest = found
         assert frames.frame(kind, body) + rest == data
-        if kind in (Kind.HELLO, Kind.MAC_REQUEST):
+        if kind in (Kind.HELLO, Kind.MAC_REQUEST, Kind.CALL):
             frames.after_preamble(body)
         data = rest
 
@@ -154,6 +167,26 @@ def ticket_seeds():
         yield b"i" + codec.decode(signed, verifyhost.SignedTicket).ticket
 
 
+CALL = calls.encode(calls.Call("plc1", "hmi"))
+CALL_CHALLENGE = codec.encode(calls.CallChallenge(bytes(32)))
+
+
+def parse_call(data):
+    """The first byte says whether the rest is a Call, its challenge or its proof."""
+    kind, body = data[:1], data[1:]
+    if kind == b"c":
+        calls.decode(body)
+    elif kind == b"n":
+        calls.prove(CALL, body, mock.Mock(public=SERVER, sign=SERVER.sign))
+    else:
+        calls.check(CALL, CALL_CHALLENGE, body, ROSTER.own)
+        raise AssertionError("a forged call was accepted")
+
+
+def call_seeds():
+    return b"c" + CALL, b"n" + CALL_CHALLENGE
+
+
 def parse_token(data):
     """The first byte says whether the rest is the text, or the body under a good checksum."""
     text = data[1:].decode(errors="surrogateescape")
@@ -178,6 +211,12 @@ def parse_control(data):
             rules.allowed_read(client.rules, "pump", None)
             for request, _ in EXCHANGES:
                 rules.refusal(client.rules, "pump", 1, request, False)
+        assert larger(message.times).longest_retry < 3600
+    elif isinstance(message, control.RosterChange):
+        result = rosters.apply(ROSTER, message)
+        assert result is None or sha256(codec.encode(result)) == message.digest
+    elif isinstance(message, control.RosterHeld):
+        rosters.change_to(ROSTER, bytes(32), rosters.split(message.marks))
 
 
 def control_seeds():
@@ -187,6 +226,8 @@ def control_seeds():
         control.NewKey(CLIENT.der, SIGNATURE), control.Join(bytes(32)),
         control.Joined("hmi", "client"), control.MasterGone(7), control.Inspect("pump", 1),
         control.Inspection("pump", "down", 1.5, b"\1\3\0\0\0\1"),
+        rosters.held(ROSTER), control.SetTimes(600.0, 30.0), control.CallAgain(),
+        rosters.change_to(ROSTER, sha256(codec.encode(ROSTER)), {bytes(8)}),
     )  # fmt: skip
     return map(codec.encode, messages)
 
@@ -280,6 +321,7 @@ def sealed_seeds():
     gone = codec.encode(control.MasterGone(1))
     common = (
         record(Kind.HEARTBEAT, bytes(16)),
+        record(Kind.CONTROL, codec.encode(control.SetTimes(600.0, 30.0))),
         record(Kind.CONTROL_PART, gone[:5]),
         record(Kind.CONTROL, gone[5:]),
     )
@@ -293,6 +335,7 @@ TARGETS = {
     "challenge": Target(parse_challenge, challenge_seeds),
     "answers": Target(parse_answer, answer_seeds),
     "tickets": Target(parse_ticket, ticket_seeds),
+    "calls": Target(parse_call, call_seeds),
     "tokens": Target(parse_token, token_seeds),
     "control": Target(parse_control, control_seeds),
     "requests": Target(parse_request, request_seeds),

@@ -59,10 +59,12 @@ class Site:
         self.cleanup.callback(self.data_dir.store.close)
 
     def enroll(self, name, role, *, port=None, mac=None, escrow=False, **link):
-        """`port` is where clients dial a server, if not straight at it."""
+        """`port` is where clients dial a server, if not straight at it, or where servers that dial
+        out reach a client.
+        """
         if self.data_dir is None:
             self.init()
-        address = f"{HOST}:{port or self.ports[name]}" if role == "server" else None
+        address = f"{HOST}:{port or self.ports[name]}" if role == "server" or port else None
         details = EnrollmentRequest(name, role, Description(address and [address], mac, **link))
         enroll_to_directory(
             self.data_dir, details, self.path / name, "test", escrow=escrow, key=key(name)

@@ -264,3 +264,20 @@ def test_records_that_end_a_session_and_frames_that_a_server_rejects_are_flagged
     said = " ".join(packets.all("_ws.expert.message"))
     for words in ("1 record(s) missing", "over the limit", "magic", "version 2", "not a msgpack"):
         assert words in said
+
+
+def test_a_connection_that_the_server_dialled_is_named_and_decrypted(local, device, tmp_path):
+    port, keys = local.ports["accept"], tmp_path / "keys.log"
+    local.enroll("hmi", "client", port=port)
+    local.enroll("plc1", "server", dial_out=True)
+    local.allow()
+    with Sniffer(tmp_path / "call.pcap", port) as sniffer:
+        client = {"accept": f"{HOST}:{port}", "key_log": keys}
+        master = local.start_all(device.url, PATIENT, client=client)
+        assert master.ask(write(3, 21)) == write(3, 21) and master.ask(read(3)) == registers(21)
+    packets = dissect(sniffer.path, keys=keys)
+    kinds = list(dict.fromkeys(packets.numbers("modware.type")))
+    assert kinds[:11] == [5, 6, 7, 1, 2, 3, 4, 0x10, 0x11, 0x12, 0x13]
+    assert packets.coming_from(port).numbers("modbus.func_code") == [6, 3]
+    assert readings(packets.to(port).having("modbus.func_code", 3)) == [(3, 21)]
+    assert not warnings(packets)

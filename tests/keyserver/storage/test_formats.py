@@ -24,7 +24,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from keyserver.fleet.directory import DataDirectory
-from keyserver.storage import schema
+from keyserver.storage import schema, versions
 from modware.errors import SetupError
 from modware.identity import keyfile
 from modware.identity.directory import Identity
@@ -257,12 +257,14 @@ def test_what_is_written_today_is_still_format_1(local, admin, device):
         elif "peers" in name:  # the MAC of the loopback interface varies
             assert shape(json.loads(written)) == shape(expected)
         else:
-            assert json.loads(written) == json.loads(as_json(expected))
+            added = {"times": None} if "identity" in name else {}  # which older code passes over
+            assert json.loads(written) == json.loads(as_json(expected)) | added
     token = admin.token("new")
     fields = msgpack.unpackb(base64.urlsafe_b64decode(token.removeprefix("mw1_") + "==")[:-4])
     assert list(fields) == ["id", "secret", "name", "keyserver", "addresses"]
     admin("backup", local.path / "backup")
     saved = json.loads((local.path / "backup").read_bytes())
+    assert saved["tables"].pop("links") == []  # which code of schema 0001 passes over
     assert (saved["format"], saved["schema"], shape(saved)) == (1, "0001", shape(backup_1(local)))
 
 
@@ -271,10 +273,43 @@ def test_the_migrations_make_what_schema_py_describes(local, database):
     migrations = ScriptDirectory(Path(schema.__file__).with_name("migrations"))
     assert migrations.get_current_head() == schema.HEAD
     with local.data_dir.store.read() as db:
-        assert compare_metadata(MigrationContext.configure(db), schema.metadata) == []
+        context = MigrationContext.configure(db, opts={"version_table": versions.APPLIED})
+        [(action, table)] = compare_metadata(context, schema.metadata)
+        assert (action, table.name) == ("remove_table", "alembic_version")
         for name, table in schema.metadata.tables.items():
             made = sa.inspect(db).get_pk_constraint(name)["constrained_columns"]
             assert made == table.primary_key.columns.keys()
+
+
+def test_schema_0001_gains_links_and_stays_usable_by_its_own_code(local, admin):
+    write_keyserver_1(local)
+    admin("set", "plc1", "--heartbeat", "10m", "--dial-out")
+    assert (admin.show("plc1")["heartbeat"], admin.show("gone")["state"]) == (600, "revoked")
+    with contextlib.closing(sqlite3.connect(local.directory / "keyserver.db")) as db:
+        assert db.execute("SELECT * FROM links").fetchall() == [("plc1", 600, 0, 1, "")]
+        assert db.execute("SELECT * FROM alembic_version").fetchall() == [("0001",)]
+        assert db.execute("SELECT * FROM applied_migration").fetchall() == [("0002",)]
+
+
+def test_a_backup_of_schema_0002_keeps_its_links(local, admin, database):
+    saved = backup_1(local)
+    link = {"heartbeat": 600.0, "patience": 30.0, "dial_out": True, "more_addresses": "b:1 c:2"}
+    saved["tables"]["links"] = [{"name": "plc1", **link}]
+    write_files(local.path, {"backup": saved})
+    admin("restore", local.path / "backup", "--database", database)
+    shown = admin.show("plc1")
+    assert (shown["heartbeat"], shown["patience"], shown["dial_out"]) == (600, 30, True)
+    assert shown["addresses"] == [address(local, "plc1"), "b:1", "c:2"]
+    admin("backup", local.path / "again")
+    again = json.loads((local.path / "again").read_bytes())
+    assert again["tables"]["links"] == saved["tables"]["links"]
+
+
+def test_a_later_database_that_only_adds_tables_is_used_as_it_is(local, admin, database):
+    local.init(database=database)
+    with local.data_dir.store.write() as db:
+        db.execute(sa.text("UPDATE applied_migration SET version_num = '9999'"))
+    assert admin.json("list") == []
 
 
 def test_a_newer_database_is_refused(local, admin, database):
