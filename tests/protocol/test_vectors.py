@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.asymmetric.mlkem import MLKEM768PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-from modware.protocol import control, requests, verifyhost
+from modware.protocol import calls, control, requests, rosters, verifyhost
 from modware.protocol.crypto import Label, PublicKey
 from modware.protocol.frames import Kind
 from modware.protocol.handshake import Ephemeral, Initiator
@@ -105,6 +105,14 @@ def test_modware_accepts_the_verifyhost_of_the_vectors():
     assert verifyhost.check_answer(ticket, unwrapper, vector["ticket_signature"]).der == server.der
 
 
+def test_modware_accepts_the_call_and_the_roster_change_of_the_vectors():
+    call = VECTORS["call"]
+    before, held, change, after = map(control.decode, VECTORS["roster_change"].values())
+    assert (rosters.held(before), rosters.apply(before, change)) == (held, after)
+    listed = after.servers[calls.decode(call["call"]).server].fingerprints
+    calls.check(call["call"], call["challenge"], call["proof"], listed)
+
+
 # The page alone
 
 
@@ -126,7 +134,7 @@ def transcript(*parts):
 
 def verify(party, words, message, signature, salt=32):
     scheme = padding.PSS(padding.MGF1(hashes.SHA256()), salt)
-    key = serialization.load_der_public_key(KEYS[party])
+    key = serialization.load_der_public_key(KEYS.get(party, party))
     key.verify(signature, label(words) + message, scheme, hashes.SHA256())
 
 
@@ -200,3 +208,21 @@ def test_the_page_describes_verifyhost():
     statement = vector["challenge"] + sha(ticket["client_key"]) + sha(ticket["server_key"])
     verify("server", "verify host", statement, answer["signature"], salt=0)
     assert sha(answer["signature"]) == ticket["expected"]
+
+
+def test_the_page_describes_a_call():
+    call, challenge, proof = VECTORS["call"].values()
+    assert call == b"MODW\1" + msgpack.packb({"server": "well7", "client": "hmi"})
+    nonce, proof = msgpack.unpackb(challenge)["nonce"], msgpack.unpackb(proof)
+    verify(proof["public_key"], "call", nonce + call, proof["signature"])
+
+
+def test_the_page_describes_a_roster_change():
+    before, held, change, _ = map(msgpack.unpackb, VECTORS["roster_change"].values())
+    marks = {
+        name: sha(name.encode() + b"\0" + msgpack.packb(entry))[:8]
+        for name, entry in before["servers"].items()
+    }
+    assert (held["marks"], change["dropped"]) == (b"".join(sorted(marks.values())), marks["old"])
+    servers = {"plc1": before["servers"]["plc1"], **change["roster"]["servers"]}
+    assert sha(msgpack.packb(change["roster"] | {"servers": servers})) == change["digest"]

@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from modware.protocol import limits
 from tests.support.admin import Admin, key_files, live_keys, newest_key
 from tests.support.master import failure, write
 from tests.support.tools import HOST, until
@@ -102,6 +103,41 @@ def test_set_corrects_a_wrong_address_and_a_wrong_mac(local, admin, device):
     local.master().wait_until_served()
 
 
+def test_a_link_is_declared_changed_and_cleared(local, admin):
+    def link():
+        shown = admin.show("plc1")
+        return [shown[key] for key in ("heartbeat", "patience", "dial_out", "addresses")]
+
+    local.init()
+    admin.token("plc1", "server", "--heartbeat", "10m", "--patience", "30", "--dial-out")
+    assert link() == [600, 30, True, []]
+    admin("set", "plc1", "--patience", "1m", "--address", "a:1", "--address", "b:2")
+    admin.token("plc1", "server")
+    assert link() == [600, 60, True, ["a:1", "b:2"]]
+    admin("set", "plc1", "--heartbeat", "0", "--no-dial-out", "--address", "b:2")
+    assert link() == [None, 60, False, ["b:2"]]
+    admin("remove", "plc1")
+    admin.token("plc1", "server")
+    assert link() == [None, None, False, []]
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        (f"plc1 --heartbeat {limits.MAX_HEARTBEAT + 1}", "the most is 60m"),
+        (f"plc1 --patience {limits.MAX_PATIENCE + 1}", "the most is 10m"),
+        ("plc1 --patience soon", "is not a time"),
+        ("plc1" + "".join(f" --address a:{n}" for n in range(1, 10)), "at most 8 addresses"),
+        ("hmi --dial-out", "only servers take"),
+        ("hmi --address a:1 --address b:2", "only servers take"),
+        ("keyserver --address a:1 --patience 30", "and nothing else"),
+    ],
+)
+def test_a_link_that_cannot_be_is_refused(local, admin, words, said):
+    local.enroll_pair()
+    assert said in admin.fails("set", *words.split())
+
+
 def test_remove_frees_the_name_and_leaves_no_rule_for_its_next_holder(local, admin):
     local.enroll_pair()
     admin("remove", "hmi")
@@ -122,7 +158,7 @@ def test_the_history_holds_every_change_and_who_made_it_and_no_failed_one(local,
     change("set", "plc1", "--mac", "001b.4411.3ab7")
     for _ in range(2):
         change("allow", "hmi", "plc1")
-    admin.fails("enroll", "other", "--role", "client", "--address", HOST)
+    admin.fails("enroll", "other", "--role", "client", "--dial-out")
     change("deny", "hmi", "plc1")
     change("rotate", "plc1")
     change("rotate", "keyserver")
