@@ -21,7 +21,7 @@ async def test_a_proxy_follows_only_so_many_changes_of_key(monkeypatch, changes,
             raise Refused("key_changed", "again")
         return "agreed"
 
-    monkeypatch.setattr(dial.handshakes, "dialled", contextlib.nullcontext)
+    monkeypatch.setattr(dial.handshakes, "dialled", lambda *_: contextlib.nullcontext())
     monkeypatch.setattr(dial.handshakes, "initiate", initiate)
     monkeypatch.setattr(dial.succession, "follow", lambda _, trusted: trusted)
     with contextlib.nullcontext() if arrives else pytest.raises(LinkError, match="does not end"):

@@ -98,7 +98,7 @@ async def test_one_byte_too_many_from_an_idle_device_replaces_the_connection(rig
 
 
 async def test_the_longest_replies_to_a_full_pipeline_are_no_flood(rig):
-    (line, port), client = connected_line(rig, max_in_flight=256), Client()
+    (line, port), client = connected_line(rig, max_in_flight=256, trust_framing=True), Client()
     for _ in range(256):
         line.submit(Job(client, 0, 1, 1, read(0, 127), 1e9))
     ids = [int.from_bytes(call[0][0][:2]) for call in port.write.call_args_list]
