@@ -21,7 +21,7 @@ from modware.protocol.control import (
     TicketRequest,
     new_key_statement,
 )
-from modware.protocol.crypto import Label, PrivateKey, PublicKey, SoftwareKey, sha256
+from modware.protocol.crypto import Label, PrivateKey, PublicKey, SoftwareKey
 from modware.protocol.handshake import Hello
 from modware.runtime.events import Events, log
 from modware.runtime.tasks import Background
@@ -116,7 +116,7 @@ class MemberSession(Handler):
             )
             # Record no confirmation of an earlier roster. If the rules changed back while the proxy
             # was away, it would count as confirmed though it holds a later roster.
-            if (applied := self._applied) and applied.digest == sha256(self._feed.sent):
+            if (applied := self._applied) and self._feed.is_confirmed_by(applied):
                 needs = " ".join(each.hex() for each in applied.needs)
                 seen = seen._replace(digest=applied.digest.hex(), needs=needs)
             self._reporter.record(seen)

@@ -2,7 +2,7 @@
 
 from modware.errors import ProtocolError
 from modware.protocol import codec, limits, rosters
-from modware.protocol.control import Roster, RosterHeld
+from modware.protocol.control import Applied, Roster, RosterHeld
 from modware.protocol.crypto import sha256
 from modware.transport.connection import Connection
 
@@ -14,7 +14,13 @@ class RosterFeed:
         self.waits = holds_roster
         """For the proxy to say what it holds."""
         self._held: set[bytes] = set()
-        self._restarts = 0
+        self._restarts = self._count = 0
+
+    def is_confirmed_by(self, applied: Applied) -> bool:
+        """An earlier roster does not count even if it was the same: the proxy may hold one that
+        came between. 0.1.0 sends no count.
+        """
+        return applied.digest == sha256(self.sent) and applied.count in (0, self._count)
 
     def on_held(self, held: RosterHeld) -> None:
         """After the first time, it means that our last change did not fit."""
@@ -29,6 +35,7 @@ class RosterFeed:
         if self.sent and connection.session.keepalive.agreed and not self._restarts:
             marks = rosters.marks_of(codec.decode(self.sent, Roster))
         self.sent, self._held = encoded, set()
+        self._count += 1
         if marks and (roster := codec.decode(encoded, Roster)).own:
             connection.send_control(rosters.change_to(roster, sha256(encoded), marks))
         else:

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Iterator
+from collections.abc import AsyncIterator, Iterator
 from time import monotonic
 from typing import Any
 
@@ -49,9 +49,10 @@ class Client:
     async def reload(self, settings: ClientSettings) -> None:
         """Whatever can fail comes first, so that a bad configuration changes nothing."""
         require_routes(settings)
-        opened = await self._open_listeners(settings)
-        with _closed_on_error(opened):
-            key_log = await self.pool.prepare(settings)
+        async with self._out_of_the_way(settings):
+            opened = await self._open_listeners(settings)
+            with _closed_on_error(opened):
+                key_log = await self.pool.prepare(settings)
         self._settings = settings
         self.pool.configure(settings, key_log)
         for address in self.listeners.keys() - {route.listen for route in settings.route}:
@@ -63,6 +64,23 @@ class Client:
             settings.keys, (listener.address for listener in self.listeners.values())
         )
         await self.pool.keep_only(route.server for route in settings.route)
+
+    @contextlib.asynccontextmanager
+    async def _out_of_the_way(self, settings: ClientSettings) -> AsyncIterator[None]:
+        """A listener that is going gives up its port first, if another wants that."""
+        wanted = {route.listen for route in settings.route}
+        ports = {address.port for address in wanted - self.listeners.keys()}
+        going = [
+            each for at, each in self.listeners.items() if at not in wanted and at.port in ports
+        ]
+        for listener in going:
+            listener.stop_accepting()
+        try:
+            yield
+        except SetupError:
+            for listener in going:
+                await listener.open(listener.address)
+            raise
 
     async def _open_listeners(self, settings: ClientSettings) -> dict[Address, MasterListener]:
         opened: dict[Address, MasterListener] = {}

@@ -66,13 +66,17 @@ class KeyServerLink(Handler):
         self._offered = False
         self._own_key = b""
         self._heard: float | None = None
-        self._received: tuple[Roster, bytes] | None = None  # on this session, with its digest
+        self._rosters = 0  # how many this session has brought
+        self._received: tuple[Roster, bytes, int] | None = None  # with its digest and count
+        self._reconfigured = asyncio.Event()
         self._reported: Applied | None = None
         self._writer = DirectoryWriter(identity, events, self)
         self._tickets = TicketRequests()
         self._tasks: list[asyncio.Task[None]] = []
 
     def configure(self, max_offline: float | None, addresses: Sequence[Address]) -> None:
+        if self._tasks and addresses != self.dialer.configured:
+            self._reconfigured.set()
         self.in_force.max_offline, self.dialer.configured = max_offline, addresses
 
     def start(self, lane: bytes) -> None:
@@ -133,7 +137,7 @@ class KeyServerLink(Handler):
         connection, agreed = await self.dialer.connect(self.lane)
         self.identity.keyserver = agreed.peer
         self._connection, self._own_key = connection, agreed.own.public.fingerprint
-        self._offered = False
+        self._offered, self._rosters = False, 0
         connection.start(agreed.session, self)
         if agreed.hello.holds_roster:
             connection.send_control(rosters.held(self.identity.roster or Roster()))
@@ -151,7 +155,7 @@ class KeyServerLink(Handler):
                 self._events.failed(failure, KEYSERVER, "no session with the KeyServer")
             backoff.longest = self.identity.times.longest_retry
             backoff.failed(monotonic())
-            await asyncio.sleep(backoff.due() - monotonic())
+            await tasks.wait(self._reconfigured, backoff.due() - monotonic())
 
     async def _hold(self, connection: Connection, backoff: Backoff) -> ModwareError:
         self._events.note(
@@ -171,6 +175,7 @@ class KeyServerLink(Handler):
         return error
 
     def on_control(self, message: Control, body: bytes) -> None:
+        self._rosters += isinstance(message, Roster | RosterChange)
         if isinstance(message, Roster):
             self._take(message, sha256(body))
         elif isinstance(message, RosterChange):
@@ -193,7 +198,7 @@ class KeyServerLink(Handler):
             log.info("roster applied", peers=len(roster.clients) + len(roster.servers))
         elif roster != before:
             log.error(f"this key {describe_ending(roster)}")
-        self._received = (roster, digest)
+        self._received = (roster, digest, self._rosters)
         self.failure = None
         self.synced.set()
         self.enforce()
@@ -254,14 +259,16 @@ class KeyServerLink(Handler):
     def _report(self) -> None:
         if not (self._connection and self._received) or self._writer.unsaved:
             return
-        roster, digest = self._received
+        roster, digest, count = self._received
         outgoing = {f for server in roster.servers.values() for f in server.fingerprints[1:]}
         outgoing.update(
             sha256(key) for client in roster.clients.values() for key in client.keys[1:]
         )
         outgoing.update(roster.own[1:])
         needs = outgoing and outgoing & {self._own_key, *self._proxy.keys_in_use()}
-        applied = Applied(digest, tuple(sorted(needs))[: limits.MAX_NEEDS], self.port, REVISION)
+        applied = Applied(
+            digest, tuple(sorted(needs))[: limits.MAX_NEEDS], self.port, REVISION, count
+        )
         if applied != self._reported:
             self._reported = applied
             self._connection.send_control(applied)

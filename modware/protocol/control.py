@@ -97,6 +97,8 @@ class Applied(Control, frozen=True, tag="applied"):
     port: Annotated[int, Meta(ge=0, le=65535)] = 0
     """Where a server listens, for one that was enrolled without an address."""
     revision: _Number = 0
+    count: _Number = 0
+    """Which of this session's rosters it is, from 1. Two of them can have the same digest."""
 
 
 class TicketRequest(Control, frozen=True, tag="ticket_request"):

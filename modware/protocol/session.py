@@ -94,6 +94,10 @@ class Session:
         age = now - self._offset_expires + limits.CLOCK_SAMPLE_AGE
         return max(self._best_offset - self._offset, 0) + age * limits.CLOCK_DRIFT
 
+    def clock_is_stale(self, now: float) -> bool:
+        """Whether the peer's clock could have stood still unnoticed, as in a suspended machine."""
+        return now > self._offset_expires + limits.SILENCE
+
     def on_heartbeat(self, plaintext: bytes, now: float) -> bytes:
         """Returns what to send."""
         if len(plaintext) < _HEARTBEAT.size:

@@ -75,9 +75,9 @@ class OutgoingCalls:
                 self._failures.pop(client, None)
                 await asyncio.sleep(_SESSION_POLL)
             error, times = await self._call(client, address, extra=False), self._times(client)
-            if error.code == "session_ended":
+            if error.code in ("session_ended", "done"):  # the latter as after VerifyHost
                 backoff.succeeded()
-            elif error.code != "done":  # as after VerifyHost
+            else:
                 fix = "" if "; " in str(error) else f"; check that {client} runs, with accept set"
                 self._failures[client] = f"cannot call {client} at {address}: {error}{fix}"
                 advised = with_advice(error, self._link.identity.name, times)
@@ -93,6 +93,10 @@ class OutgoingCalls:
             async with handshakes.dialled(address, self._times(client), link) as connection:
                 await self._introduce(connection, client, extra)
             self._listener.adopt(connection, client)
+            while extra and not connection.error:
+                if connection.established:  # it has taken the old session's place
+                    return LinkError("done", "it has become a session")
+                await asyncio.sleep(_SESSION_POLL)
             error = await connection.wait_closed()
         except ModwareError as failure:
             return failure

@@ -161,7 +161,8 @@ class Server:
         )
 
     def _has_session(self, client: str) -> bool:
-        return any(peer.name == client and peer.lane for peer in self.peers)
+        """Of our dialling. Another process under that name may have dialled us."""
+        return any(p.name == client and p.lane and p.connection.dialled for p in self.peers)
 
     def call_again(self, client: str) -> None:
         self._calls.call_again(client)

@@ -30,8 +30,8 @@ class Connection(asyncio.Protocol):
         self.error: ModwareError | None = None
         """Why the connection is closed; None while it is open."""
         self.established = self.congested = self._ahead = False
-        self.takes_refusals = on_open is None
-        """Not from a stranger, who must not choose the codes that we count and log."""
+        self.dialled = self.takes_refusals = on_open is None
+        """Refusals do not count from a stranger, who must not choose the codes that we log."""
         self.times = DEFAULT_TIMES
         """Our end's. Change them with `set_times`."""
         self._bytes = LinkBytes()

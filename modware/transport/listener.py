@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from time import monotonic
 from typing import Any
 
-from modware.errors import LinkError, ModwareError, Refused
+from modware.errors import LinkError, ModwareError, Refused, SetupError
 from modware.protocol import limits
 from modware.protocol.frames import Kind
 from modware.protocol.times import LinkTimes
@@ -27,17 +27,27 @@ class Listener:
         self._speaking = PendingConnections(limits.MAX_STRANGERS, self._evict)
         self._patient: dict[str, PendingConnections] = {}  # by the name that they claim
         self._claims: dict[Connection, str] = {}
-        self._greeting: set[Connection] = set()
+        self._greeting: dict[Connection, float] = {}  # each with the end of a stranger's time
         self._proven: dict[Connection, str] = {}  # with names, while they wait for our signature
         self._server: asyncio.Server | None = None
         self.address = Address("", 0)
 
     async def bind(self, address: Address) -> None:
         """Binding again moves the listener, and keeps the connections that it accepted."""
-        server = await sockets.listen(lambda: Connection(self._accepted), address)
-        if self._server:
-            self._server.close()
-        self._server, self.address = server, sockets.bound(server)
+        old = self._server
+        if old and address.port == self.address.port:  # the two may overlap
+            old.close()
+            self._server = None
+            try:
+                await self.bind(address)
+            except SetupError:
+                await self.bind(self.address)
+                raise
+            return
+        self._server = await sockets.listen(lambda: Connection(self._accepted), address)
+        self.address = sockets.bound(self._server)
+        if old:
+            old.close()
 
     def close(self) -> None:
         if self._server:
@@ -91,17 +101,22 @@ class Listener:
         connection.close(LinkError(code, explain(code, crowded, late)))
 
     def _evict_patient(self, connection: Any, code: str) -> None:
+        """Claiming a slow link's name must never leave it worse off than any stranger."""
+        seconds = self._greeting.get(connection, 0) - monotonic()
+        if code == "too_many_strangers" and seconds > 0:
+            del self._claims[connection]
+            return self._speaking.enter(connection, connection.remote.host, seconds)
         crowded = f"more than {limits.MAX_PATIENT_PER_NAME} connections claim one slow link's name"
         late = "not authenticated within the patience of its link"
         connection.close(LinkError(code, explain(code, crowded, late)))
 
     def _accepted(self, connection: Connection) -> None:
-        self._greeting.add(connection)
+        self._greeting[connection] = monotonic() + limits.HANDSHAKE_TIMEOUT
         self._silent.enter(connection, connection.remote.host, limits.HANDSHAKE_TIMEOUT)
         connection.spawn(self._greet(connection), lambda: self._greeted(connection))
 
     async def _greet(self, connection: Connection) -> None:
-        expires = monotonic() + limits.HANDSHAKE_TIMEOUT
+        expires = self._greeting[connection]
         try:
             kind, body = await connection.receive(*self._greeters)
             if connection in self._silent:
@@ -114,7 +129,7 @@ class Listener:
             raise
 
     def _greeted(self, connection: Connection) -> None:
-        self._greeting.discard(connection)
+        del self._greeting[connection]
         self._proven.pop(connection, None)
         self._leave(connection)
         error = connection.error

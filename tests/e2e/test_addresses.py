@@ -5,11 +5,17 @@ import socket
 
 import pytest
 
+from modware.cli import config
+from modware.client.settings import ClientSettings
+from modware.errors import SetupError
+from modware.protocol import limits
 from modware.protocol.frames import Kind
+from modware.server.settings import ServerSettings
 from tests.support.admin import Admin
 from tests.support.device import ScriptedDevice, hang_up
 from tests.support.master import Master, failure, read, registers, write
 from tests.support.middlebox import Middlebox
+from tests.support.serial import Converter, memory
 from tests.support.tools import HOST, until
 
 PATIENT = {"timeout": 30}
@@ -54,7 +60,7 @@ def test_another_box_at_the_first_address_is_passed_over(local, device):
 @pytest.mark.parametrize("ending", ["hangs up", "goes silent"])
 def test_a_write_lost_at_a_devices_first_address_is_not_sent_to_the_second(local, device, ending):
     with ScriptedDevice() as second:
-        master = local.start_all({"url": [device.url, second.url], "timeout": 0.3}, PATIENT)
+        master = local.start_all({"url": [device.url, second.url], "timeout": 0.2}, PATIENT)
         assert master.ask(write(0, 1)) == write(0, 1) and not second.connections
         device.script = lambda heard: ending == "hangs up" and hang_up(heard.socket)
         values = iter(range(2, 1000))
@@ -66,6 +72,22 @@ def test_a_write_lost_at_a_devices_first_address_is_not_sent_to_the_second(local
         until(served)
         assert len(second.writes) == 1 and second.writes[0] not in device.writes
         assert write(0, 2) in device.writes
+
+
+def test_a_silent_address_is_left_although_each_master_has_its_own_connection(local, device):
+    with ScriptedDevice() as second:
+        device.script = lambda _: None
+        local.start_all({"url": [device.url, second.url], "timeout": 0.2, "shared": False})
+        until(lambda: local.master().ask(read()) == registers(0))
+        assert len(device.heard) == limits.TIMEOUTS_IN_A_ROW
+
+
+def test_a_silent_converter_is_left_although_each_timeout_reconnects(local, device):
+    with Converter([memory(1)]) as second:
+        device.script, urls = lambda _: None, [f"rtu+{device.url}", second.url]
+        settings = {"timeout": 1.1, "drain": 0, "settle": 0, "probe_interval": 0}
+        local.start_all({"url": urls, **settings}, PATIENT).wait_until_served()
+        assert len(device.connections) == limits.TIMEOUTS_IN_A_ROW
 
 
 def test_a_device_is_found_at_its_second_address_and_both_are_named_when_it_is_gone(local, device):
@@ -123,6 +145,24 @@ def test_listening_on_all_of_ipv6_takes_ipv4_too(ipv6, local, device):
             assert master.ask(read()) == registers(0)
     [peer] = local.status(local.server)["peers"]
     assert peer["address"].startswith(f"{HOST}:")
+
+
+def test_a_reload_can_move_a_port_to_all_of_ipv6_and_back(ipv6, local, device):
+    def reload(service, shape, path):
+        local.run(service.reload(config.build(shape, config.read(path), path)))
+
+    local.start_all(device.url)
+    for host in ("[::]", HOST, "192.0.2.1"):
+        route = {"listen": f"{host}:{local.ports['hmi']}", "allow_from": [HOST]}
+        server = local.server_config(device.url, listen=f"{host}:{local.ports['plc1']}")
+        for arguments in (
+            (local.server, ServerSettings, server),
+            (local.client, ClientSettings, local.client_config(route)),
+        ):
+            with pytest.raises(SetupError) if host == "192.0.2.1" else contextlib.nullcontext():
+                reload(*arguments)
+        socket.create_connection((HOST, local.ports["plc1"])).close()
+        assert local.master().ask(read()) == registers(0)
 
 
 def test_an_ipv4_master_on_such_a_port_must_be_in_allow_from(ipv6, local, device):

@@ -61,6 +61,31 @@ def test_a_client_that_knows_only_one_of_its_keys_still_takes_the_call(site):
     assert all_write(site)
 
 
+def test_a_client_waits_for_the_second_call_that_its_older_key_needs(site):
+    site.keyserver("set", "plc1", "--heartbeat", "10m")
+    site.run(2)
+    site.cut("plc1", KEYSERVER)
+    site.keyserver("rotate", "hmi", "--wait", "0")
+    site.run(5)
+    site.stop("hmi")
+    site.idle(minutes=3)
+    site.start("hmi", *ACCEPT)
+    site.idle(minutes=2.5)
+    assert site.poll("hmi", "plc1")
+
+
+def test_a_second_process_of_a_client_dials_the_server_and_does_not_stop_its_calls(site):
+    site.network.behind_nat.clear()
+    site.stop("hmi")
+    site.boot_image("bridge", site.take_image("hmi"))
+    site.run(5)
+    assert site.poll("bridge", "plc1")
+    site.network.behind_nat.add("plc1")
+    site.start("hmi", *ACCEPT)
+    site.run(5)
+    assert site.poll("hmi", "plc1")
+
+
 def test_it_stops_calling_a_client_that_is_denied(site):
     site.keyserver("deny", "hmi", "plc1")
     site.run(1)

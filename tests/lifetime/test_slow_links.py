@@ -1,10 +1,12 @@
 """Link times on the simulator, where hours cost seconds. tests/remote_sites has real TCP."""
 
+import gc
 import json
 
 import pytest
 
 from modware.protocol import limits
+from modware.protocol.session import DATA, Session
 from tests.support.simulation.fleet import KEYSERVER, Fleet
 
 METERED = ("--heartbeat", "10m", "--patience", "30")
@@ -172,3 +174,37 @@ def test_a_peer_that_is_away_is_called_less_often_on_a_metered_link(site):
     site.idle(minutes=10)
     failures = {c["reason"]: c["count"] for c in site.status("plc1")["counters"]}
     assert 10 < failures["unreachable"] < 600 / limits.RETRY_IDLE / 4
+
+
+def test_a_roster_that_changed_and_changed_back_is_not_confirmed_by_the_first(site):
+    site.route_timeout = 10
+    site.enroll("plc1", *METERED)
+    site.enroll("hmi")
+    site.network.shape("plc1", 1.0)
+    site.run(10)
+    before = site.bytes_between("plc1", KEYSERVER)
+    site.keyserver("allow", "hmi", "plc1", "--access", "write", "--wait", "0")
+    while site.bytes_between("plc1", KEYSERVER) == before:
+        site.run(0.05)
+    site.cut("plc1", KEYSERVER)  # the roster arrives, and its confirmation does not
+    site.run(20)
+    site.steal("hmi", "thief")
+    assert "Not yet confirmed by plc1" in site.keyserver("revoke", "hmi", "--wait", "3")
+    site.run(10)
+    assert site.write("thief", "plc1").reached_device
+
+
+def test_a_write_is_not_late_although_the_servers_clock_stood_still_in_a_quiet(site):
+    site.route_timeout = 10
+    pair(site, *METERED)
+    site.idle(minutes=1)
+    for session in (each for each in gc.get_objects() if type(each) is Session):
+        if session.profile is DATA and not session.records.initiator:
+            session.started += 60
+    site.cut("hmi", "plc1")
+    assert not site.write("hmi", "plc1").acknowledged
+    site.run(15)
+    site.heal("hmi", "plc1")
+    site.run(1)
+    assert site.devices["plc1"].written == []
+    assert site.write("hmi", "plc1") == (True, True) and sessions(site) == 1

@@ -45,12 +45,15 @@ async def test_only_a_slow_links_name_gets_more_time_and_that_ends_too(rig):
     assert dropped(wires) == [0, 1]
 
 
-async def test_one_claim_too_many_evicts_from_the_busiest_address_under_that_name_alone(rig):
+async def test_one_claim_too_many_leaves_one_from_the_busiest_address_a_strangers_time(rig):
     wires = await arrive(rig, 1, claim("slow"), host="192.0.2.9")
     wires += await arrive(rig, 1, claim("slow too"))
     wires += await arrive(rig, limits.MAX_PATIENT_PER_NAME - 1, claim("slow"))
     assert not dropped(wires)
     wires += await arrive(rig, 1, claim("slow"))
+    await rig.advance(limits.HANDSHAKE_TIMEOUT - JUST)
+    assert not dropped(wires)
+    await rig.advance(2 * JUST)
     assert dropped(wires) == [2]
     await arrive(rig, limits.MAX_STRANGERS + 1, claim("quick"), host="192.0.2.9")
     assert dropped(wires) == [2]

@@ -41,7 +41,6 @@ class Bench:
         self.settings = DeviceSettings(DeviceUrl(url), **settings)
         self.scheme = self.settings.url.scheme.removesuffix("+tcp")
         self.now = 100.0
-        self.switches = 0
         self.sent, self.notes, self.opened = [], [], []
         self.results, self.finished_at = {}, {}
         self.reachable, self.is_open, self.has_ended = True, False, False
@@ -75,7 +74,9 @@ class Bench:
         self.is_open, self._attempt = False, None
 
     def switch_address(self):
-        self.switches += 1
+        """It has only one."""
+
+    timed_out = switch_address
 
     def wake_at(self, when):
         self._alarm = min(self._alarm, max(when, self.now + 1e-6))

@@ -152,7 +152,7 @@ async def _check_server_path(
     measured = partial(speed.measured_on_timeout, dialer.addresses, server, dialer.times)
     with report.hop("roster"):
         where = " or ".join(map(str, dialer.addresses()))
-        how = f"at {where}" if where else "and dials out"
+        how = "and dials out" if dialer.entry().dials_out else f"at {where}"
         report.passed("roster", f"{server} is allowed, {how}")
     if link.synced.is_set() or not dialer.verified():
         with report.hop("VerifyHost", _FIREWALL, server):

@@ -48,8 +48,11 @@ class MasterListener:
             if master.route not in routes.values() or not master.route.admits(master.host):
                 master.hang_up()
 
-    def close(self) -> None:
+    def stop_accepting(self) -> None:
         self._server.close()
+
+    def close(self) -> None:
+        self.stop_accepting()
         self.set_routes([])
 
     @property

@@ -3,9 +3,9 @@
 import asyncio
 from collections.abc import Callable
 
-from modware.errors import LinkError, Refused
+from modware.errors import LinkError, Refused, SetupError
 from modware.identity.link import KeyServerLink
-from modware.protocol import calls, limits
+from modware.protocol import calls
 from modware.protocol.frames import Kind
 from modware.protocol.times import larger
 from modware.runtime.events import Events, log
@@ -30,7 +30,11 @@ class IncomingCalls:
         if address is None:
             self.close()
         elif address != self.address:
-            await self._listener.bind(address)
+            try:
+                await self._listener.bind(address)
+            except SetupError as error:
+                fix = "change accept, or give it to only one of this client's processes"
+                raise SetupError(error.code, f"{str(error).partition('; ')[0]}; {fix}") from None
             log.info("accepting servers that dial out", on=self._listener.address)
         self.address = address
 
@@ -50,7 +54,7 @@ class IncomingCalls:
                 f'{server} dials out, and this client takes no calls; set accept = "0.0.0.0:5022"',
             )
         try:
-            async with asyncio.timeout(max(seconds, limits.CONNECT_TIMEOUT)), self._changed:
+            async with asyncio.timeout(seconds), self._changed:
                 await self._changed.wait_for(lambda: self.has_call(server))
                 return self._waiting.pop(server)
         except TimeoutError:

@@ -63,11 +63,9 @@ class ServerDialer:
         return larger(self._identity.times, entry.times if entry else None)
 
     def addresses(self) -> list[Address]:
-        """In the order to try them. None if the server dials out."""
+        """In the order to try them. A server that dials out need not have any."""
         entry = self.entry()
-        if entry.dials_out:
-            return []
-        if found := addresses((entry.address, *entry.more_addresses)):
+        if (found := addresses((entry.address, *entry.more_addresses))) or entry.dials_out:
             return found
         raise LinkError(
             "no_address",
@@ -76,16 +74,36 @@ class ServerDialer:
         )
 
     async def _over_any_connection(self, exchange: Callable[[Connection], Awaitable[T]]) -> T:
-        """On a call of the server, or at each of its addresses in turn until one works."""
-        if self._calls.has_call(self.server) or not (listed := self.addresses()):
-            if self.session and not self._calls.has_call(self.server):
-                self.session.send_control(CallAgain())
-            wait = self.times.patience * (limits.PATIENT_STEPS if self.session else 1)
-            with handshakes.closed_on_error(await self._calls.take(self.server, wait)) as call:
-                return await exchange(call)
+        """On a call of the server if it dials out, or failing that at its addresses."""
+        if not (self.entry().dials_out or self._calls.has_call(self.server)):
+            return await self._over_addresses(exchange)
+        try:
+            call = await self._next_call()
+        except LinkError as no_call:
+            if self.addresses():
+                try:
+                    return await self._over_addresses(exchange)
+                except ModwareError as error:
+                    if error.code != "unreachable":
+                        raise
+            raise no_call from None
+        with handshakes.closed_on_error(call):
+            return await exchange(call)
+
+    async def _next_call(self) -> Connection:
+        if self.session and not self._calls.has_call(self.server):
+            self.session.send_control(CallAgain())
+        times = self.times
+        wait = times.longest_retry + max(times.patience, limits.CONNECT_TIMEOUT)
+        if self.session:  # the call shares the link with the session's traffic
+            wait = max(wait, limits.PATIENT_STEPS * times.patience)
+        return await self._calls.take(self.server, wait)
+
+    async def _over_addresses(self, exchange: Callable[[Connection], Awaitable[T]]) -> T:
+        """At each in turn, until one works."""
         failures: list[ModwareError] = []
         link = self._events.links[self.server]
-        for address in listed:
+        for address in self.addresses():
             try:
                 async with handshakes.dialled(address, self.times, link) as connection:
                     return await exchange(connection)

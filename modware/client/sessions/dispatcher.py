@@ -98,10 +98,12 @@ class Dispatcher:
     def _refresh_clock(self, connection: Connection, request: Request) -> None:
         """After a long quiet our estimate of the server's clock is so cautious that a deadline
         would pass on the way. Then a heartbeat goes first, if that costs less time than it wins.
+        One always goes before a write, which would be late if that clock had stood still.
         """
         session, now = connection.session, monotonic()
         worthwhile = max(session.round_trip, (request.expires - request.arrived) / 10)
-        if not self._awaits_clock and session.clock_doubt(now) > worthwhile:
+        needed = session.clock_is_stale(now) and not is_read(request.pdu)
+        if not self._awaits_clock and (needed or session.clock_doubt(now) > worthwhile):
             self._awaits_clock = True
             connection.send(session.ping(now))
 

@@ -15,6 +15,7 @@ from modware.identity.lane import lane_of
 from modware.identity.link import KeyServerLink
 from modware.protocol.calls import Call
 from modware.runtime.events import Events
+from modware.runtime.tasks import Background
 from modware.transport.keylog import KeyLog
 
 
@@ -27,6 +28,7 @@ class SessionPool:
         self.link = KeyServerLink(self.identity, self, self.events)
         self.calls = IncomingCalls(self.link, self.events, self._on_call)
         self._routed: set[str] = set()
+        self._background = Background()
         self.key_log = KeyLog(None, self.events)
         self._keepers: dict[str, SessionKeeper] = {}
         self._master_ids = itertools.count(1)
@@ -80,6 +82,9 @@ class SessionPool:
     def on_roster(self) -> None:
         for keeper in self._keepers.values():
             keeper.on_roster()
+        wanted = self._routed | self.link.in_force.roster.servers.keys()
+        for former_caller in self._keepers.keys() - wanted:
+            self._background.spawn(self._keepers.pop(former_caller).stop())
 
     def keys_in_use(self) -> Iterable[bytes]:
         return (key for keeper in self._keepers.values() for key in keeper.keys_in_use())

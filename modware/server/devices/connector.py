@@ -22,6 +22,9 @@ class Port(Protocol):
     def switch_address(self) -> None:
         """If the device has several addresses, begin the next `open` with another."""
 
+    def timed_out(self) -> None:
+        """A request got no answer. A few of those in a row switch the address too."""
+
     def wake_at(self, when: float) -> None:
         """Call the line's `wake` no later than this."""
 

@@ -9,6 +9,7 @@ from typing import Any
 from modware.protocol import limits
 from modware.protocol.requests import BUSY, NOT_SENT, PRIVATE
 from modware.runtime.events import Events, ReplyStats
+from modware.server.devices.addresses import AddressChoice
 from modware.server.devices.connector import State
 from modware.server.devices.line import Line
 from modware.server.devices.port import DevicePort
@@ -31,6 +32,7 @@ class Device:
         self._ports: dict[tuple[Owner, int] | None, DevicePort] = {}
         self._used_at: dict[tuple[Owner, int], float] = {}  # of each master's own line
         self._taking = True
+        self._addresses = AddressChoice(1 + len(settings.url.alternatives))
         self.submit: Callable[[Job], None] = self._submit_private
         if settings.shared:
             port = self._ports[None] = DevicePort(settings, events, self.stats)
@@ -66,7 +68,9 @@ class Device:
                 self.stats.failures += 1
                 return job.owner.finish(job, BUSY, b"too_many_connections")
             ended = partial(self._hang_up, *master)
-            self._ports[master] = DevicePort(self.settings, self._events, self.stats, ended)
+            self._ports[master] = DevicePort(
+                self.settings, self._events, self.stats, ended, self._addresses
+            )
         self._used_at[master] = monotonic()
         self._ports[master].line.submit(job)
 

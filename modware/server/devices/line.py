@@ -306,10 +306,10 @@ class Line:
         if not near_miss and self.health.timed_out(job.unit, now + self.settings.probe_interval):
             self._note("unit_down", "the unit is down: its requests now fail fast", unit=job.unit)
         self._silent_timeouts += 1
+        self._port.timed_out()
         if self._silent_timeouts >= limits.TIMEOUTS_IN_A_ROW and self.settings.url.address:
             self._note("device_silent", "reconnecting: the connection has gone silent")
             self.health.probe_all()
-            self._port.switch_address()
             self._reconnect(now)
         elif torn or self._timeout_needs_reconnect():
             self._reconnect(now)

@@ -10,6 +10,7 @@ from modware.endpoints.url import DeviceUrl
 from modware.errors import LinkError, ModwareError
 from modware.runtime.events import Events, ReplyStats
 from modware.runtime.tasks import Alarm
+from modware.server.devices.addresses import AddressChoice
 from modware.server.devices.advice import TURNED_AWAY
 from modware.server.devices.line import Line
 from modware.server.devices.settings import DeviceSettings
@@ -52,13 +53,15 @@ class DevicePort:
         events: Events,
         stats: ReplyStats,
         on_ended: Callable[[], None] = lambda: None,
+        addresses: AddressChoice | None = None,
     ) -> None:
         self.line = Line(settings, self, monotonic, events, stats)
         self._alarm = Alarm(self.line.wake)
         self.on_ended = on_ended
         self._wire: _DeviceProtocol | None = None
         self._batch = b""
-        self._in_use = 0  # of the url and its alternatives
+        self._addresses = addresses or AddressChoice(1 + len(settings.url.alternatives))
+        self._stats, self._in_use = stats, 0  # of the url and its alternatives
         self._opening: asyncio.Task[None] | None = None
 
     def close(self) -> None:
@@ -81,6 +84,7 @@ class DevicePort:
         url, failures = self.line.settings.url, []
         for _ in range(1 + len(url.alternatives)):
             wire = self._wire = _DeviceProtocol()
+            self._in_use = self._addresses.index
             try:
                 await self._connect(wire, [url, *url.alternatives][self._in_use])
                 break
@@ -106,7 +110,10 @@ class DevicePort:
             raise LinkError("unreachable", TURNED_AWAY if url.address else vanished)
 
     def switch_address(self) -> None:
-        self._in_use = (self._in_use + 1) % (1 + len(self.line.settings.url.alternatives))
+        self._addresses.failed(self._in_use)
+
+    def timed_out(self) -> None:
+        self._addresses.timed_out(self._in_use, self._stats.last_reply)
 
     def write(self, frame: bytes, batched: bool) -> None:
         if batched:

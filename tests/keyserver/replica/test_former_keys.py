@@ -107,6 +107,17 @@ def test_unknown_keys_get_only_so_many_signatures(local, monkeypatch, limit):
         call("stranger")
 
 
+def test_a_revoked_key_gets_only_so_many_signatures(local, admin, monkeypatch):
+    monkeypatch.setattr(limits, "JOIN_ATTEMPTS", (1, 0))
+    local.enroll_pair()
+    admin("revoke", "hmi")
+    local.start_keyserver()
+    with RawPeer(local.ports["keyserver"]) as first, RawPeer(local.ports["keyserver"]) as second:
+        first.handshake(peer="keyserver")
+        with pytest.raises(Refused, match="too many attempts"):
+            second.handshake(peer="keyserver")
+
+
 def test_a_revoked_key_cannot_rekey_for_more_signatures(local, admin):
     local.enroll_pair()
     admin("revoke", "hmi")
