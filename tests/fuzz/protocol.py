@@ -321,10 +321,11 @@ def sealed_seeds():
     gone = codec.encode(control.MasterGone(1))
     common = (
         record(Kind.HEARTBEAT, bytes(16)),
-        record(Kind.CONTROL, codec.encode(control.SetTimes(600.0, 30.0))),
         record(Kind.CONTROL_PART, gone[:5]),
         record(Kind.CONTROL, gone[5:]),
     )
+    times = record(Kind.CONTROL, codec.encode(control.SetTimes(600.0, 30.0)))
+    yield from (end + join(times, *common) for end in (b"r", b"i"))
     yield b"r" + join(*common, record(Kind.REQUEST, next(request_seeds())))
     yield b"i" + join(*common, record(Kind.RESPONSE, requests.encode_response(9, 0, 0, b"\7\0")))
 

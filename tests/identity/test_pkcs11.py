@@ -215,8 +215,8 @@ import os, sys
 from pathlib import Path
 from unittest import mock
 from modware.errors import ModwareError, SetupError
-from modware.identity import keyfile
-from modware.runtime import files, pkcs11
+from modware.identity import keyfile, pkcs11
+from modware.runtime import files
 from modware.identity.keyring import KeyRing
 from modware.protocol.crypto import Label
 

@@ -190,7 +190,7 @@ def test_a_backup_that_does_not_fit_changes_nothing(local, admin, backup):
         (edited(lambda s: s["tables"]["rules"][0].update(rule="{")), "is damaged"),
         (edited(lambda s: s.update(key_files=[])), "holds no KeyServer key"),
         (edited(lambda s: s.update(format=2)), "upgrade Modware"),
-        (edited(lambda s: s.update(schema="0002")), "upgrade Modware"),
+        (edited(lambda s: s.update(schema="9999")), "upgrade Modware"),
     ):
         backup.write_text(content)
         assert words in admin.fails("restore", backup)

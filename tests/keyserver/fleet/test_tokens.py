@@ -11,7 +11,7 @@ import pytest
 from msgspec.structs import replace
 
 from keyserver.fleet import enrollment
-from keyserver.replica.service import KeyServer
+from keyserver.replica.admission import Admission
 from modware.errors import Refused
 from modware.identity.dial import dial_keyserver
 from modware.protocol import limits
@@ -126,7 +126,7 @@ def test_the_secret_is_not_sent_to_an_impostor(local, admin, monkeypatch, shows)
     if shows == "the real public key":
         impostor.public = PublicKey(local.data_dir.fleet().chain[-1].public_key)
     monkeypatch.setattr(
-        KeyServer, "authorize", lambda _, hello: (impostor, PublicKey(hello.public_key))
+        Admission, "authorize", lambda _, hello: (impostor, PublicKey(hello.public_key))
     )
     local.start_keyserver()
     error = admin.join_fails(token, "hmi")
@@ -281,5 +281,5 @@ def test_a_server_that_keeps_moving_is_followed_at_a_bounded_rate(
     server.link.port = local.ports["moved"]
     local.logged("keeps changing")
     assert admin.show("plc1")["address"] == first
-    keyserver._moves._per_second = 1
+    keyserver._reporter._moves._per_second = 1
     until(lambda: admin.show("plc1")["address"] == f"{HOST}:{local.ports['moved']}")
