@@ -1,0 +1,1 @@
+"""Real processes at the two ends of slow, lossy and translated links."""
