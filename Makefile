@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 # ansible-core imports an algorithm that `cryptography` warns about at every start.
 QUIET := PYTHONWARNINGS=ignore:DSA
 
-.PHONY: demo test lint bench fuzz soak lab deploy wheelhouse clean
+.PHONY: demo test lint bench fuzz soak links lab deploy wheelhouse clean
 
 demo: $(VENV)/.runtime
 	@$(BIN)/modware demo $(ARGS)
@@ -30,6 +30,11 @@ fuzz: $(VENV)/.dev
 
 soak: $(VENV)/.dev
 	$(BIN)/python -m tests.soak $(ARGS)
+
+# The scenarios mostly wait, so many run at once. -rP shows what each has measured.
+links: $(VENV)/.dev
+	$(BIN)/python -m pytest tests/remote_sites/scenarios/[a-z]*.py \
+		--numprocesses 14 --dist worksteal --timeout 1800 -rfEsP $(ARGS)
 
 lab: $(VENV)/.dev $(VENV)/.ansible
 	$(BIN)/python -m tests.deployment.lab $(ARGS)
