@@ -76,6 +76,27 @@ def fleet(results):
     )
 
 
+def traffic(results):
+    paths = [
+        (name, f"{each['poll']:.0f}", f"{each['idle']:,}", f"{each['month'] / 1e6:,.1f}")
+        for name, each in results["paths"].items()
+    ]
+    idle = f"In {results['idle_seconds']} idle s"
+    links = [
+        (
+            "To the KeyServer" if name == "keyserver" else "Client to server",
+            _number(each["heartbeat"]),
+            _number(each["rekey"]),
+        )
+        for name, each in results["links"].items()
+    ]
+    return (
+        _table(("", "IP bytes per poll", idle, "MB per idle month"), paths)
+        + "\n"
+        + _table(("Modware's link", "IP bytes per heartbeat", "Per rekey"), links)
+    )
+
+
 def plot(results, path):
     import matplotlib
 

@@ -50,20 +50,26 @@ def spiped(rig):
     return _pair(rig, command)
 
 
-def stunnel(rig):
+def stunnel_command(rig):
+    """It takes whether it is the near end, and the HOST:PORT to listen on and to connect to."""
     ends = certificates(rig)
 
     def command(near, listen, connect):
         own, other = ends if near else reversed(ends)
-        (path := rig.path / f"{listen}.conf").write_text(
+        (path := rig.path / f"stunnel-{own.name}.conf").write_text(
             "foreground = quiet\nsyslog = no\nsocket = l:TCP_NODELAY=1\nsocket = r:TCP_NODELAY=1\n"
             f"[modbus]\nclient = {'yes' if near else 'no'}\n"
-            f"accept = {HOST}:{listen}\nconnect = {HOST}:{connect}\n"
+            f"accept = {listen}\nconnect = {connect}\n"
             f"cert = {own}.pem\nCAfile = {other}.crt\nverifyPeer = yes\n"
         )
         return [need("stunnel"), path]
 
-    return _pair(rig, command)
+    return command
+
+
+def stunnel(rig):
+    command = stunnel_command(rig)
+    return _pair(rig, lambda near, *ports: command(near, *(f"{HOST}:{port}" for port in ports)))
 
 
 def haproxy(rig):
