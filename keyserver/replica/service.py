@@ -20,6 +20,7 @@ from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import LinkError, ModwareError, Refused
 from modware.identity.lane import lane_of
 from modware.identity.rotation import describe_stuck
+from modware.protocol import verifyhost
 from modware.protocol.control import Roster
 from modware.protocol.crypto import PrivateKey, PublicKey
 from modware.protocol.frames import Kind
@@ -210,4 +211,5 @@ class KeyServer:
 
 
 async def _not_a_server(connection: Connection, body: bytes) -> None:
-    raise Refused("wrong_server", "this is a KeyServer; enroll the server with its own address")
+    if not handshakes.answers_probe(connection, verifyhost.decode_request(body)):
+        raise Refused("wrong_server", "this is a KeyServer; enroll the server with its own address")

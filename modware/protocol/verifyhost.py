@@ -11,11 +11,18 @@ from modware.protocol import codec
 from modware.protocol.codec import Message, Name, Text
 from modware.protocol.control import Roster, TicketRequest
 from modware.protocol.crypto import SALT, Label, PrivateKey, PublicKey, sha256
+from modware.protocol.frames import after_preamble
 
 
 class MacRequest(Message, frozen=True):
     name: Text = ""
     """The client's, if its link is slow, so that the server allows it the time."""
+    probe: bool = False
+    """It only measures the round trip. A KeyServer answers it too, and nobody logs it."""
+
+
+def decode_request(body: bytes) -> MacRequest:
+    return codec.decode(rest, MacRequest) if (rest := after_preamble(body)) else MacRequest()
 
 
 class MacReply(Message, frozen=True):

@@ -5,7 +5,7 @@ from time import monotonic
 
 from modware.errors import Refused
 from modware.identity.link import KeyServerLink
-from modware.protocol import codec, frames, limits, verifyhost
+from modware.protocol import codec, limits, verifyhost
 from modware.protocol.crypto import sha256
 from modware.protocol.frames import Kind
 from modware.protocol.rate import RateLimit
@@ -56,9 +56,10 @@ class HostVerification:
         return macs[host]
 
     async def answer(self, connection: Connection, body: bytes) -> None:
-        if request := frames.after_preamble(body):
-            name = codec.decode(request, verifyhost.MacRequest).name
-            allow_time(self._link, self._listener, connection, name)
+        request = verifyhost.decode_request(body)
+        if handshakes.answers_probe(connection, request):
+            return
+        allow_time(self._link, self._listener, connection, request.name)
         mac = await self._mac(connection.local.host)
         connection.send_frame(Kind.MAC_REPLY, codec.encode(verifyhost.MacReply(mac)))
         _, signed = await connection.receive(Kind.TICKET)

@@ -13,6 +13,7 @@ from modware.protocol.frames import PREAMBLE, Kind
 from modware.protocol.handshake import Hello, Initiator, Responder, SessionKeys
 from modware.protocol.session import Profile, Session
 from modware.protocol.times import DEFAULT_TIMES, LinkTimes
+from modware.protocol.verifyhost import MacReply, MacRequest
 from modware.runtime.events import LinkBytes
 from modware.runtime.tasks import in_key_thread
 from modware.transport import sockets
@@ -84,12 +85,20 @@ async def measure_round_trip(address: Address) -> float | None:
     with contextlib.suppress(ModwareError):
         async with dialled(address, LinkTimes(patience=limits.PROBE_PATIENCE)) as connection:
             began = monotonic()
-            connection.send_frame(Kind.MAC_REQUEST, PREAMBLE + codec.encode(codec.Message()))
+            connection.send_frame(Kind.MAC_REQUEST, PREAMBLE + codec.encode(MacRequest(probe=True)))
             with contextlib.suppress(Refused):
                 await first_answer(connection, Kind.MAC_REPLY)
             connection.close()
             return monotonic() - began
     return None
+
+
+def answers_probe(connection: Connection, request: MacRequest) -> bool:
+    """Whether it was one. If so, the connection has been answered and closed."""
+    if request.probe:
+        connection.send_frame(Kind.MAC_REPLY, codec.encode(MacReply("")))
+        connection.close()
+    return request.probe
 
 
 async def initiate(

@@ -132,7 +132,7 @@ def test_a_box_whose_link_became_slow_gets_the_patience_that_is_set_afterwards(s
     assert logged(site, "raise its patience: keyserver set plc1 --patience 30")
     site.keyserver("set", "plc1", "--patience", "30")
     site.run(90)
-    assert site.listed()["plc1"]["confirmed"]
+    assert site.listed()["plc1"]["confirmed"] and not logged(site, "this is a KeyServer")
     assert not site.poll("hmi", "plc1")
     assert logged(site, "round trip is 3.2 s, and the route's timeout 1.5 s; raise the route's")
 
