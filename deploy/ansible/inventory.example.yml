@@ -28,6 +28,10 @@ modware_servers:
       modware_server_devices:
         - name: pump
           url: tcp://198.51.100.50:502
+      # For a site behind NAT on a metered link. Its clients then need `accept`, as below.
+      # modware_server_dial_out: true
+      # modware_server_heartbeat: 10m
+      # modware_server_patience: 30
 
 modware_clients:
   hosts:
@@ -37,3 +41,5 @@ modware_clients:
         - listen: 127.0.0.1:502
           server: plc1
           device: pump
+      # modware_client_settings:
+      #   accept: 0.0.0.0:5022

@@ -75,7 +75,7 @@ class Network:
             return True
         return False
 
-    def divert(self, path, filters, destinations):
+    def divert(self, path, filters, destinations, listen=None):
         """Runs Modware on the box, with a read-only device of its own for each destination."""
         routes, devices = [], []
         with self.box.inside():
@@ -84,7 +84,7 @@ class Network:
                 device = self._cleanup.enter_context(ScriptedDevice())
                 device.memory[0] = number
                 devices.append({"name": f"d{number}", "url": device.url})
-                anywhere = "[::]" if "[" in destination else "0.0.0.0"
+                anywhere = listen or ("[::]" if "[" in destination else "0.0.0.0")
                 route = {"destination": destination, "device": f"d{number}"}
                 routes.append(route | {"listen": f"{anywhere}:5021", "allow_from": MASTERS})
             plant.enroll_pair("read")
@@ -101,10 +101,11 @@ def net(deploy):
         yield Network(deploy, cleanup)
 
 
-def test_in_line_the_original_destination_picks_the_route(net, tmp_path, filters):
+@pytest.mark.parametrize("listen", [None, "[::]"], ids=["one for each family", "one for both"])
+def test_in_line_the_original_destination_picks_the_route(net, tmp_path, filters, listen):
     net.route()
     plain = net.device(PLC)
-    net.divert(tmp_path, filters, [f"{PLC}:502", "198.51.100.52:502", f"[{PLC6}]:502"])
+    net.divert(tmp_path, filters, [f"{PLC}:502", "198.51.100.52:502", f"[{PLC6}]:502"], listen)
     for number, host in enumerate((PLC, "198.51.100.52", PLC6), 1):
         master = net.master(host).wait_until_served()
         assert master.ask(read()) == registers(number)

@@ -6,7 +6,7 @@ import json
 import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import SplitResult, urlsplit
 
 Table = Mapping[str, Any]
 
@@ -16,18 +16,16 @@ VARIABLES = frozenset(
         *("rules", "wheelhouse", "python", "extras", "pip_environment", "replace"),
         *("keyserver_address", "keyserver_listen", "keyserver_options"),
         *("server_name", "server_devices", "server_settings", "server_address", "server_mac"),
-        *(
-            "server_firewall",
-            "client_name",
-            "client_routes",
-            "client_settings",
-            "client_check",
-            "client_mqtt",
-        ),
+        *("server_firewall", "server_heartbeat", "server_patience", "server_dial_out"),
+        *("client_name", "client_routes", "client_settings", "client_check", "client_mqtt"),
+        *("client_address", "client_heartbeat", "client_patience"),
     )
 )
 _GROUPS = {"server": "modware_servers", "client": "modware_clients"}
 _PORT = 5020
+_TIMES = ("heartbeat", "patience")
+_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+_YES, _NO = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
 
 def _key(key: object) -> str:
@@ -62,18 +60,143 @@ def _split(address: object, default_port: int = _PORT) -> tuple[str, int]:
     return parts.hostname or "", parts.port or default_port
 
 
-def dialable(host: str, listen: str) -> str:
+def _listed(value: object) -> list[Any]:
+    """For a setting that takes one value or several."""
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _addresses(value: object, what: str) -> list[str]:
+    """Without repeats. The empty text stands for none."""
+    found: dict[tuple[str, int], str] = {}
+    for address in _listed(value) if value != "" else ():
+        try:
+            valid = isinstance(address, str) and re.fullmatch(r"[^\s,/]+", address.strip())
+            place = _split(address.strip()) if valid else ("", 0)
+        except ValueError:
+            place = ("", 0)
+        if place[0] in ("", "0.0.0.0", "::"):
+            raise ValueError(
+                f"{what} has {address!r}, which cannot be dialled; write HOST:PORT, "
+                f'as 192.0.2.7:{_PORT} or "[2001:db8::7]:{_PORT}"'
+            )
+        found.setdefault(place, address.strip())
+    return list(found.values())
+
+
+def _seconds(value: object, what: str) -> float:
+    if match := re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]+)?)\s*([smhd]?)", str(value).strip().lower()):
+        return float(match[1]) * _SECONDS[match[2]]
+    raise ValueError(f"{what} is {value!r}; write seconds, or a number with m, h or d, as 10m")
+
+
+def _switch(value: object, what: str) -> bool:
+    """Text counts too, since `-e NAME=false` and INI inventories give text."""
+    if str(value).lower() not in _YES + _NO:
+        raise ValueError(f"{what} is {value!r}; write true or false")
+    return str(value).lower() in _YES
+
+
+def _dialable(host: str, listen: str) -> str:
     """Where others reach a service: where it listens, or else where Ansible reaches its host."""
     bound, port = _split(listen)
     host = host if bound in ("0.0.0.0", "::") else bound
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
-def proxies(hostvars: Mapping[str, Table], groups: Mapping[str, list[str]]) -> list[dict[str, str]]:
-    """Every server and client in the inventory, whether or not this run reaches it."""
+def _keyserver_host(groups: Mapping[str, list[str]]) -> str:
     if len(groups.get("modware_keyserver", ())) != 1:
         raise ValueError("the group modware_keyserver must have exactly one host")
-    found: dict[str, dict[str, str]] = {}
+    return groups["modware_keyserver"][0]
+
+
+def keyserver_address(hostvars: Mapping[str, Table], groups: Mapping[str, list[str]]) -> str:
+    """Where proxies dial the KeyServer. Their plays do not see the defaults of its role."""
+    host = _keyserver_host(groups)
+    own = hostvars[host]
+    derived = _dialable(own.get("ansible_host", host), own.get("modware_keyserver_listen", "[::]"))
+    what = f"modware_keyserver_address of {host}"
+    addresses = _addresses(own.get("modware_keyserver_address", derived), what)
+    if len(addresses) != 1:
+        raise ValueError(f"{what} must be one address; list others in a proxy's `keyserver`")
+    return addresses[0]
+
+
+def with_keyserver(settings: Table, address: str) -> dict[str, Any]:
+    """A proxy's settings, with the KeyServer's address after any that they name themselves."""
+    wanted = [*_listed(settings.get("keyserver", [])), address]
+    return {**settings, "keyserver": _addresses(wanted, "the setting `keyserver`")}
+
+
+def _server(host: str, own: Table) -> dict[str, Any]:
+    dial_out = _switch(
+        own.get("modware_server_dial_out", False), f"modware_server_dial_out of {host}"
+    )
+    listen = own.get("modware_server_settings", {}).get("listen", "0.0.0.0")
+    # Ansible reaches a site behind NAT by a way that its clients do not have.
+    derived = "" if dial_out else _dialable(own.get("ansible_host", host), listen)
+    address = own.get("modware_server_address", derived)
+    mac = own.get("modware_server_mac", "")
+    if not isinstance(mac, str):  # YAML reads 10:20:30:40:50:59 as a number
+        raise ValueError(f"modware_server_mac of {host} is no text; put it in quotes")
+    addresses = _addresses(address, f"modware_server_address of {host}")
+    return {"addresses": addresses, "mac": mac, "dial_out": dial_out}
+
+
+def _client(host: str, own: Table) -> dict[str, Any]:
+    accept = own.get("modware_client_settings", {}).get("accept")
+    if accept is not None and not isinstance(accept, str):
+        raise ValueError(f'the setting `accept` of {host} is {accept!r}; write "0.0.0.0:5022"')
+    derived = _dialable(own.get("ansible_host", host), accept) if accept else ""
+    what = f"modware_client_address of {host}"
+    addresses = _addresses(own.get("modware_client_address", derived), what)
+    if len(addresses) > 1:
+        raise ValueError(f"{what} has {len(addresses)} addresses; a client takes one")
+    if addresses and not accept:
+        raise ValueError(
+            f"{what} is set, but nothing would listen there; "
+            'add accept: "0.0.0.0:5022" to its modware_client_settings'
+        )
+    return {"addresses": addresses}
+
+
+def _callers(client: Table, own: Table, dialling_out: Mapping[str, Table]) -> list[Table]:
+    """The servers whose calls a client waits for.
+
+    A route that could not work is refused before the run begins, since the KeyServer's play would
+    cut it off before the client's check could say so.
+    """
+    routes, host = own.get("modware_client_routes") or [], client["host"]
+    targets = (own.get("modware_client_mqtt") or {}).get("target", [])
+    routed, bridged = (
+        sorted(dialling_out.keys() & {str(table.get("server")) for table in tables})
+        for tables in (routes, targets)
+    )
+    if not client["addresses"]:  # it dials even these, as it can on their own network
+        for name in (name for name in routed + bridged if not dialling_out[name]["addresses"]):
+            raise ValueError(
+                f"{name} dials out, and {host} has no address for it to dial; add "
+                f'accept: "0.0.0.0:5022" to the modware_client_settings of {host}, '
+                f"or set modware_server_address if {host} can reach {name}"
+            )
+        return []
+    if routes and bridged:
+        raise ValueError(
+            f"{bridged[0]} dials out, and on {host} the routes hold `accept`, so MQTT cannot "
+            "reach it; move modware_client_mqtt to a client without routes"
+        )
+    return [dialling_out[name] for name in routed + bridged]
+
+
+def _call_wait(client: Table, server: Table) -> float:
+    """A server whose call has failed waits a tenth of the link's heartbeat before the next."""
+    heartbeat, patience = (max(client[time], server[time]) for time in _TIMES)
+    return float(heartbeat / 10 + patience)
+
+
+def proxies(hostvars: Mapping[str, Table], groups: Mapping[str, list[str]]) -> list[dict[str, Any]]:
+    """Every server and client in the inventory, whether or not this run reaches it."""
+    _keyserver_host(groups)
+    found: dict[str, dict[str, Any]] = {}
     for role, group in _GROUPS.items():
         for host in groups.get(group, ()):
             own = hostvars[host]
@@ -81,24 +204,42 @@ def proxies(hostvars: Mapping[str, Table], groups: Mapping[str, list[str]]) -> l
             if name in found:
                 raise ValueError(f"two proxies are named {name}; set modware_{role}_name on {host}")
             found[name] = {"name": name, "role": role, "host": host}
-            if role == "server":
-                listen = own.get("modware_server_settings", {}).get("listen", "0.0.0.0")
-                address = dialable(own.get("ansible_host", host), listen)
-                mac = own.get("modware_server_mac", "")
-                if not isinstance(mac, str):  # YAML reads 10:20:30:40:50:59 as a number
-                    raise ValueError(f"modware_server_mac of {host} is no text; put it in quotes")
-                found[name] |= {"address": own.get("modware_server_address", address), "mac": mac}
+            found[name] |= _server(host, own) if role == "server" else _client(host, own)
+            for time in _TIMES:
+                variable = f"modware_{role}_{time}"
+                found[name][time] = _seconds(own.get(variable, 0), f"{variable} of {host}")
+    dialling_out = {name: proxy for name, proxy in found.items() if proxy.get("dial_out")}
+    for client in (proxy for proxy in found.values() if proxy["role"] == "client"):
+        callers = _callers(client, hostvars[client["host"]], dialling_out) if dialling_out else []
+        client["call_wait"] = max((_call_wait(client, server) for server in callers), default=0)
     return list(found.values())
 
 
-def outdated(proxy: Table, listed: Iterable[Table]) -> bool:
-    """Whether `keyserver list` shows another address or MAC for a server than the inventory."""
+def options(proxy: Table) -> list[str]:
+    """For `keyserver enroll` and `set`. Defaults are spelt out, which undoes a removed variable."""
+    words = [word for address in proxy["addresses"] or [""] for word in ("--address", address)]
+    for time in _TIMES:
+        words += [f"--{time}", f"{proxy[time]:.3f}".rstrip("0").rstrip(".")]
+    if proxy["role"] == "server":
+        words += ["--mac", proxy["mac"], "--dial-out" if proxy["dial_out"] else "--no-dial-out"]
+    return words
 
-    def place(server: Table) -> tuple[object, str]:
-        return _split(server["address"] or ""), re.sub(r"[-:.]", "", server["mac"] or "").lower()
+
+def outdated(proxy: Table, listed: Iterable[Table]) -> bool:
+    """Whether `keyserver list` describes a proxy otherwise than the inventory does."""
+
+    def description(each: Table) -> tuple[object, ...]:
+        return (
+            [_split(address) for address in each["addresses"]],
+            re.sub(r"[-:.]", "", each.get("mac") or "").lower(),
+            bool(each.get("dial_out")),
+            [each[time] or 0 for time in _TIMES],
+        )
 
     known = [each for each in listed if each["name"] == proxy["name"]]
-    return proxy["role"] == "server" and any(place(each) != place(proxy) for each in known)
+    if any("addresses" not in each for each in known):
+        raise ValueError("the KeyServer is older than this playbook; run `make wheelhouse` again")
+    return any(description(each) != description(proxy) for each in known)
 
 
 def misspelt(names: Iterable[str]) -> list[str]:
@@ -116,29 +257,38 @@ def _defines(elements: Mapping[str, Iterable[object]]) -> str:
 def inline(routes: Iterable[Table]) -> str:
     """The definitions for nftables/inline.nft. Empty if no route has a destination."""
     found: dict[str, list[str]] = {"ROUTES_IPV4": [], "ROUTES_IPV6": []}
-    for route in (route for route in routes if "destination" in route):
+    listening = [(route, *_split(route.get("listen", "127.0.0.1"))) for route in routes]
+    # [::] takes IPv4 too, except on a port where another route listens for IPv4.
+    ipv4_ports = {listen_port for _, bound, listen_port in listening if ":" not in bound}
+    for route, bound, listen_port in listening:
+        if "destination" not in route:
+            continue
         host, port = _split(route["destination"])
         ip = ipaddress.ip_address(host)
-        bound, door = _split(route.get("listen", "127.0.0.1"))
+        takes_both = bound == "::" and listen_port not in ipv4_ports
         if (
             bound in ("localhost", "::1")
             or bound.startswith("127.")
-            or (":" in bound) != (":" in host)
+            or ((":" in bound) != (":" in host) and not takes_both)
         ):
             wildcard = "0.0.0.0" if ip.version == 4 else "[::]"
             raise ValueError(
                 f"connections to {route['destination']} would not reach that route's listen; "
-                f'give it listen: "{wildcard}:{door}"'
+                f'give it listen: "{wildcard}:{listen_port}"'
             )
-        found[f"ROUTES_IPV{ip.version}"].append(f"{ip} . {port} : {door}")
+        found[f"ROUTES_IPV{ip.version}"].append(f"{ip} . {port} : {listen_port}")
     return _defines(found) if any(found.values()) else ""
+
+
+def _urls(devices: Iterable[Table]) -> list[SplitResult]:
+    return [urlsplit(url.strip()) for device in devices for url in _listed(device.get("url", []))]
 
 
 def firewall(devices: Iterable[Table], own_addresses: Iterable[str]) -> str:
     """The definitions for nftables/firewall.nft."""
     own = {ipaddress.ip_address(address) for address in own_addresses}
     found: dict[str, list[object]] = {"DEVICES_IPV4": [], "DEVICES_IPV6": [], "LOCAL_PORTS": []}
-    for url in (urlsplit(device["url"].strip()) for device in devices):
+    for url in _urls(devices):
         if url.scheme not in ("tcp", "rtu+tcp"):
             continue
         host, port = _split(url.netloc, 502)
@@ -154,10 +304,13 @@ def firewall(devices: Iterable[Table], own_addresses: Iterable[str]) -> str:
 
 
 def serial(devices: Iterable[Table]) -> bool:
-    return any(urlsplit(d.get("url", "").strip()).scheme in ("rtu", "ascii") for d in devices)
+    return any(url.scheme in ("rtu", "ascii") for url in _urls(devices))
 
 
 class FilterModule:
     def filters(self) -> dict[str, Callable[..., object]]:
-        offered = (toml, dialable, proxies, outdated, misspelt, inline, firewall, serial)
+        offered = (
+            *(toml, keyserver_address, with_keyserver, proxies, options, outdated),
+            *(misspelt, inline, firewall, serial),
+        )
         return {f"modware_{each.__name__}": each for each in offered}

@@ -4,7 +4,7 @@
 - name: Enroll the {{ modware_role }}
   vars:
     modware_keys: /var/lib/modware-{{ modware_role }}
-    modware_name: "{{ (modware_fleet | selectattr('host', '==', inventory_hostname) | selectattr('role', '==', modware_role) | first).name }}"
+    modware_name: "{{ (modware_own_proxies | selectattr('role', '==', modware_role) | first).name }}"
     modware_replacing: "{{ modware_name in (modware_replace.split(',') if modware_replace is string else modware_replace) }}"
     modware_holds: "{{ (modware_identity.content | b64decode | from_json).name if modware_identity.content is defined else '' }}"
   block:

@@ -4,6 +4,7 @@
     that:
       - modware_typos == []
       - modware_fleet is sequence
+      - modware_keyserver_at is string
       - inventory_hostname not in groups.modware_keyserver or modware_rules | default(none) is sequence
     fail_msg: "{{ modware_typos or 'list the rules in modware_rules, or set it to [] to allow nothing' }}"
     quiet: true

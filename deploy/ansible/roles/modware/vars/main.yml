@@ -2,6 +2,8 @@
 modware_deploy: "{{ playbook_dir | dirname }}"
 modware_bin: /opt/modware/current/bin
 modware_fleet: "{{ hostvars | modware_proxies(groups) }}"
+modware_keyserver_at: "{{ hostvars | modware_keyserver_address(groups) }}"
+modware_own_proxies: "{{ modware_fleet | selectattr('host', '==', inventory_hostname) }}"
 
 # `make deploy` runs from the checkout, so a relative path counts from there.
 modware_archive: "{{ [modware_deploy | dirname, modware_wheelhouse | default('dist/modware.tar', true) | expanduser] | path_join }}"

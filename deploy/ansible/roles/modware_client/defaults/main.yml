@@ -1,4 +1,5 @@
 ---
+# The filter modware_proxies has the defaults for the name, the address and the link.
 modware_client_routes: []
 modware_client_settings: {}
 modware_client_mqtt: {}

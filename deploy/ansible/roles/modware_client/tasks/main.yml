@@ -32,11 +32,20 @@
   loop: "{{ modware_client_units.files | map(attribute='path') | map('basename') }}"
   when: item.removeprefix('modware-').removesuffix('.service') not in modware_client_front_ends
 
+# MQTT first: when a client gains routes, it has to give up the ports that they take over.
 - name: Run the front ends
   ansible.builtin.include_tasks: front_end.yml
-  loop: "{{ modware_client_front_ends }}"
+  loop: "{{ modware_client_front_ends | reverse }}"
   loop_control:
     loop_var: modware_client_front_end
+
+- name: Follow the KeyServer
+  ansible.builtin.include_role:
+    name: modware
+    tasks_from: follow
+  vars:
+    modware_role: client
+    modware_services: "{{ modware_client_front_ends }}"
 
 - name: Check each route, as far as a read from its device
   ansible.builtin.command:
@@ -44,7 +53,7 @@
   loop: "{{ modware_client_front_ends }}"
   register: modware_client_checked
   until: modware_client_checked.rc == 0
-  retries: 4
+  retries: "{{ 4 + ((modware_own_proxies | selectattr('role', '==', 'client') | first).call_wait / 2) | int }}"
   delay: 2
   changed_when: false
   when: modware_client_check | bool and not ansible_check_mode

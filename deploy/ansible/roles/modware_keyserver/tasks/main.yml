@@ -14,12 +14,12 @@
 
 - name: Make the KeyServer's key and database
   ansible.builtin.command:
-    argv: "{{ modware_keyserver_command + ['init', '--address', modware_keyserver_address] }}"
+    argv: "{{ modware_keyserver_command + ['init', '--address', modware_keyserver_at] }}"
     creates: /var/lib/modware-keyserver/keyserver.json
 
 - name: Set the KeyServer's address
   ansible.builtin.command:
-    argv: "{{ modware_keyserver_command + ['set', 'keyserver', '--address', modware_keyserver_address] }}"
+    argv: "{{ modware_keyserver_command + ['set', 'keyserver', '--address', modware_keyserver_at] }}"
   register: modware_keyserver_set
   changed_when: modware_keyserver_set.stdout.startswith('Changed')
 
@@ -51,22 +51,21 @@
   vars:
     modware_keyserver_known: "{{ modware_keyserver_listed.stdout | from_json }}"
     modware_keyserver_new: "{{ modware_fleet | rejectattr('name', 'in', modware_keyserver_known | map(attribute='name')) }}"
-    modware_keyserver_place: "{{ ['--address', item.address, '--mac', item.mac] if item.role == 'server' else [] }}"
   block:
     # So that rules can name them. This token is dead at once; each gets another when it joins.
     - name: Enter new names
       ansible.builtin.command:
         argv: >-
           {{ ['sh', '-c', '"$@" >/dev/null', 'sh'] + modware_keyserver_command
-             + ['enroll', item.name, '--role', item.role, '--expires', '0'] + modware_keyserver_place }}
+             + ['enroll', item.name, '--role', item.role, '--expires', '0'] + item | modware_options }}
       loop: "{{ modware_keyserver_new }}"
       loop_control:
         label: "{{ item.name }}"
       changed_when: true
 
-    - name: Update the addresses of servers
+    - name: Update the addresses and link times of the proxies
       ansible.builtin.command:
-        argv: "{{ modware_keyserver_command + ['set', item.name] + modware_keyserver_place }}"
+        argv: "{{ modware_keyserver_command + ['set', item.name] + item | modware_options }}"
       loop: "{{ modware_fleet }}"
       loop_control:
         label: "{{ item.name }}"

@@ -1,5 +1,5 @@
 ---
-# The filter modware_proxies has the defaults for the name, the address and the MAC.
+# The filter modware_proxies has the defaults for the name, the address, the MAC and the link.
 modware_server_devices: []
 modware_server_settings: {}
 modware_server_firewall: false

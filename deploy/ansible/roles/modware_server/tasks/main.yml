@@ -54,3 +54,11 @@
     modware_table: firewall
     modware_own: "{{ ansible_facts.all_ipv4_addresses | default([]) + ansible_facts.all_ipv6_addresses | default([]) }}"
     modware_definitions: "{{ modware_server_devices | modware_firewall(modware_own) if modware_server_firewall | bool else '' }}"
+
+- name: Follow the KeyServer
+  ansible.builtin.include_role:
+    name: modware
+    tasks_from: follow
+  vars:
+    modware_role: server
+    modware_services: [server]
