@@ -99,11 +99,17 @@ class Host:
         self.net.run("nft", "flush", "ruleset")  # the namespace outlives a boot; a kernel does not
         self.power_on()
 
+    def renumber(self, address):
+        """Nobody is told, and the old address answers no more."""
+        self.net.ip(f"address del {self.address}/24 dev eth0")
+        self.net.address("eth0", f"{address}/24")
+        self.address = address
+
     def sh(self, script, check=True):
         """As root, over SSH. Returns all that it printed."""
         with self._control.inside():
             done = subprocess.run(
-                ["ssh", self.name, "sudo", "sh", "-e"],
+                ["ssh", self.address, "sudo", "sh", "-e"],
                 input=script, text=True, timeout=180,
                 stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
             )  # fmt: skip

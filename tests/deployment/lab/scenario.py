@@ -6,6 +6,7 @@ import queue
 import re
 import secrets
 import subprocess
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,11 @@ from tests.support.tools import need, until
 
 SERVICES = ("keyserver", "server", "client")  # in the order of the hosts
 KEYSERVER = "keyserver {} --dir /var/lib/modware-keyserver"
+REMOTE = {
+    "modware_server_dial_out": True,
+    "modware_server_heartbeat": "10m",
+    "modware_server_patience": 10,
+}
 
 
 @pytest.fixture(scope="module")
@@ -39,6 +45,15 @@ def each(lab, name):
 def private_keys(lab):
     pairs = zip(lab.hosts, SERVICES, strict=True)
     return [host.sh(f"cat /var/lib/modware-{service}/private-*") for host, service in pairs]
+
+
+def listed(lab):
+    return {each["name"]: each for each in json.loads(lab.keys.sh(KEYSERVER.format("list --json")))}
+
+
+def described(lab, name):
+    proxy = listed(lab)[name]
+    return [proxy[key] for key in ("addresses", "dial_out", "heartbeat", "patience")]
 
 
 def connect(where, host, port=502):
@@ -265,17 +280,87 @@ def test_the_plant_comes_back_by_itself(lab, how):
     assert_modware_is_the_only_way(lab)
 
 
+def test_a_server_that_would_dial_out_to_nobody_stops_the_run_before_any_change(lab):
+    with lab.trying():
+        lab.variables("plc1")["modware_server_dial_out"] = True
+        output = lab.play(succeeds=False)
+    assert "hmi has no address for it to dial" in " ".join(output.split())
+    assert changed(output) == 0
+
+
+def test_a_remote_server_that_accepts_no_connection_dials_out(lab):
+    closed = "type filter hook input priority 0; tcp dport 5020 reject with tcp reset;"
+    lab.plc1.sh(f"nft 'table inet carrier {{ chain incoming {{ {closed} }}; }}'")
+    assert not connect(lab.hmi.net, lab.plc1.address, 5020)
+    lab.variables("plc1").update(REMOTE)
+    lab.variables("plc1")["modware_server_devices"][0]["url"] = [f"tcp://{PLC}:1", f"tcp://{PLC}"]
+    lab.variables("hmi").setdefault("modware_client_settings", {})["accept"] = "0.0.0.0:5022"
+    lab.variables("hmi")["modware_client_patience"] = 7.5
+    lab.play()
+    assert described(lab, "plc1") == [[], True, 600, 10]
+    assert described(lab, "hmi") == [[f"{lab.hmi.address}:5022"], False, None, 7.5]
+    assert polls(lab)
+    assert_modware_is_the_only_way(lab)
+
+
+def test_a_run_repairs_the_fleet_after_the_keyserver_is_renumbered_unannounced(lab):
+    keys, client = private_keys(lab), lab.hmi.property("client", "InvocationID")
+    old = lab.keys.address
+    lab.keys.renumber("192.0.2.11")
+    until(lambda: not listed(lab)["hmi"]["online"], 60)
+    assert f"{old}:5020" in lab.hmi.sh("cat /etc/modware/client.toml")
+    assert polls(lab)
+    lab.variables("keys")["ansible_host"] = lab.keys.address
+    lab.play()
+    states = {name: (each["online"], each["confirmed"]) for name, each in listed(lab).items()}
+    assert states == {"hmi": (True, True), "plc1": (True, True)}
+    for host, role in ((lab.plc1, "server"), (lab.hmi, "client")):
+        file = f"/etc/modware/{role}.toml"
+        assert tomllib.loads(host.sh(f"cat {file}"))["keyserver"] == ["192.0.2.11:5020"]
+        (status,) = json.loads(host.sh(f"modware status --json --config {file} || :"))
+        assert status["keyserver"]["up"]
+        assert status["keyserver"]["address"] == "192.0.2.11:5020"
+    assert private_keys(lab) == keys
+    assert lab.hmi.property("client", "InvocationID") == client
+    assert polls(lab)
+
+
 def test_a_run_after_all_that_changes_nothing(lab):
+    before = each(lab, "InvocationID"), lab.keys.sh(KEYSERVER.format("history"))
     assert changed(lab.play()) == 0
+    assert (each(lab, "InvocationID"), lab.keys.sh(KEYSERVER.format("history"))) == before
+
+
+def test_a_revocation_bites_from_the_new_address(lab):
+    with lab.hmi.master() as master:
+        assert "Confirmed by hmi, plc1." in lab.keys.sh(KEYSERVER.format("revoke hmi --wait 10"))
+        reached = len(lab.plc.heard)
+        assert master.ask(read())[0] == read()[0] | 0x80
+    assert len(lab.plc.heard) == reached
 
 
 def test_a_revoked_host_gets_new_keys_only_when_asked(lab):
     before = private_keys(lab)
-    lab.keys.sh(KEYSERVER.format("revoke hmi"))
     assert "modware_replace=hmi" in lab.play("--limit", "hmi", succeeds=False)
     assert private_keys(lab) == before
     assert "mw1_" not in lab.play("--limit", "hmi", "-vvv", "-e", "modware_replace=hmi")
     assert [a == b for a, b in zip(private_keys(lab), before, strict=True)] == [True, True, False]
+    assert polls(lab)
+
+
+def test_removing_the_variables_of_a_remote_site_undoes_them(lab):
+    lab.plc1.sh("nft delete table inet carrier")
+    for variable in REMOTE:
+        del lab.variables("plc1")[variable]
+    del lab.variables("hmi")["modware_client_settings"]["accept"]
+    del lab.variables("hmi")["modware_client_patience"]
+    addresses = [f"{lab.plc1.address}:1", f"{lab.plc1.address}:5020"]
+    lab.variables("plc1")["modware_server_address"] = addresses
+    lab.play()
+    assert described(lab, "plc1") == [addresses, False, None, None]
+    assert described(lab, "hmi") == [[], False, None, None]
+    assert not connect(lab.plc1.net, lab.hmi.address, 5022)
+    lab.hmi.sh("systemctl restart modware-client")  # so that it has to dial
     assert polls(lab)
 
 
