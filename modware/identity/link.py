@@ -77,6 +77,8 @@ class KeyServerLink(Handler):
     def configure(self, max_offline: float | None, addresses: Sequence[Address]) -> None:
         if self._tasks and addresses != self.dialer.configured:
             self._reconfigured.set()
+            if self._connection:  # with a long heartbeat, it may be dead without our knowing
+                self._connection.close(LinkError("reconfigured", "its addresses have changed"))
         self.in_force.max_offline, self.dialer.configured = max_offline, addresses
 
     def start(self, lane: bytes) -> None:

@@ -5,8 +5,10 @@ import json
 
 import pytest
 
+from modware.identity.link import KeyServerLink
 from modware.protocol import limits
 from modware.protocol.session import DATA, Session
+from modware.transport.address import Address
 from tests.support.simulation.fleet import KEYSERVER, Fleet
 
 METERED = ("--heartbeat", "10m", "--patience", "30")
@@ -208,3 +210,18 @@ def test_a_write_is_not_late_although_the_servers_clock_stood_still_in_a_quiet(s
     site.run(1)
     assert site.devices["plc1"].written == []
     assert site.write("hmi", "plc1") == (True, True) and sessions(site) == 1
+
+
+def test_a_reload_with_the_keyservers_address_ends_a_session_that_may_be_dead(site):
+    pair(site, *METERED)
+    site.network.forget_connections("plc1")
+    site.keyserver("revoke", "hmi", "--wait", "0")
+    links = (each for each in gc.get_objects() if type(each) is KeyServerLink)
+    [link] = (each for each in links if each.identity.path == site.keys("plc1"))
+
+    async def reload():
+        link.configure(None, [Address.parse(site.address(KEYSERVER))])
+
+    link._tasks[0].get_loop().create_task(reload())
+    site.run(2)
+    assert site.listed()["plc1"]["confirmed"]
