@@ -7,7 +7,7 @@ from typing import Any
 
 from modware.audit import chain
 from modware.errors import ProtocolError
-from modware.modbus import pdu as modbus
+from modware.modbus.dialects import DIALECTS, STANDARD
 from modware.protocol.crypto import Label, PublicKey, sha256
 from modware.protocol.requests import write_statement
 from modware.runtime import files
@@ -122,7 +122,8 @@ class _Verifier:
             bytes.fromhex(session), serial, client, self._server, asked, entry["unit"], pdu
         )
         shown = {name: entry[name] for name in ("function", "addresses") if name in entry}
-        if shown != modbus.describe(pdu) or (
+        dialect = DIALECTS.get(str(entry.get("dialect")), STANDARD)
+        if shown != dialect.describe(pdu) or (
             asked and entry["device"] not in (None, asked.decode())
         ):
             self.problem(where, f"entry {entry['seq']} does not describe the write that was signed")

@@ -12,8 +12,9 @@ from msgspec import inspect
 
 from modware.cli import backslashes
 from modware.cli.common import parse_metrics
+from modware.client.masters.units import Units
 from modware.daemon.settings import ProxySettings
-from modware.endpoints.url import DeviceUrl
+from modware.endpoints.url import EndpointUrl, ListenUrl
 from modware.errors import SetupError
 from modware.protocol.codec import NAME_RULE
 from modware.runtime import files
@@ -25,7 +26,9 @@ S = TypeVar("S", bound=msgspec.Struct)
 _PARSERS: dict[type, typing.Callable[[str], object]] = {
     Address: Address.parse,
     Network: Network,
-    DeviceUrl: DeviceUrl,
+    EndpointUrl: EndpointUrl,
+    ListenUrl: ListenUrl,
+    Units: Units,
 }
 _KINDS = {
     "float": "a number, without quotes or a unit",
@@ -65,14 +68,16 @@ def build(shape: type[S], fields: dict[str, Any], source: Path | None) -> S:
     def parse(kind: type, value: object) -> object:
         if isinstance(value, kind):
             return value
-        if kind is DeviceUrl and isinstance(value, list):
-            return DeviceUrl.any_of([str(parse(kind, each)) for each in value])
+        if kind is EndpointUrl and isinstance(value, list):
+            return EndpointUrl.any_of([str(parse(kind, each)) for each in value])
+        if kind is Units and (type(value) is int or isinstance(value, list)):
+            value = ",".join(map(str, value if isinstance(value, list) else [value]))
         if not isinstance(value, str) or not value.strip() or "\0" in value:
             raise ValueError(f"{value!r} is wrong; write it as text in quotes")
         if kind is Path:
             backslashes.require_intact(value)
             return base / Path(value).expanduser()
-        if kind is DeviceUrl and source:  # it may name a serial port
+        if issubclass(kind, EndpointUrl) and source:  # it may name a serial port
             backslashes.require_intact(value.strip())
         return _PARSERS[kind](value)
 
@@ -106,6 +111,8 @@ def _tidied(kind: Any, value: Any, key: str, source: Path | None) -> Any:
         return {name: _tidied(kinds.get(name), item, name, source) for name, item in value.items()}
     elif isinstance(kind, inspect.CollectionType) and isinstance(value, list):
         return [_tidied(kind.item_type, item, key, source) for item in value]
+    elif isinstance(kind, inspect.DictType) and isinstance(value, dict):
+        return {name: _tidied(kind.value_type, item, key, source) for name, item in value.items()}
     elif isinstance(kind, inspect.LiteralType) and isinstance(value, str):
         choices = {each.lower(): each for each in kind.values if isinstance(each, str)}
         return choices.get(value.strip().lower(), value)
@@ -131,6 +138,9 @@ def _explain(error: str, shape: type, fields: dict[str, Any]) -> str:
     problem, _, path = error.rpartition(" - at `$") if " - at `$" in error else (error, "", "")
     steps = re.findall(r"\w+", path)
     kind, value = _follow(shape, fields, steps)
+    choices = getattr(kind, "value_type", None)
+    if isinstance(choices, inspect.LiteralType) and isinstance(value, dict):
+        kind, value = choices, next(each for each in value.values() if each not in choices.values)
     where = "".join(f" #{int(s) + 1}" if s.isdigit() else f", {s}" for s in steps).removeprefix(
         ", "
     )

@@ -11,13 +11,14 @@ from modware.cli import common
 from modware.daemon import process
 from modware.demo.capture import Capture
 from modware.demo.tour import Tour
-from modware.endpoints.url import DeviceUrl
+from modware.endpoints.url import EndpointUrl
 
 
-def _tcp_url(text: str) -> DeviceUrl:
-    url = DeviceUrl(text)
+def _tcp_url(text: str) -> EndpointUrl:
+    url = EndpointUrl(text)
     if url.scheme != "tcp":
         raise ValueError("the demo reads from Modbus TCP only; write it as tcp://HOST:502")
+    url.require_dialable()
     return url
 
 
@@ -43,7 +44,7 @@ async def _run(tour: Tour, keep: bool) -> int:
     "--capture", type=common.PATH, metavar="DIR",
     help="Leave a capture of the link there, and a key log to read it with in Wireshark.",
 )  # fmt: skip
-def demo(keep: bool, device: DeviceUrl | None, capture: Path | None) -> None:
+def demo(keep: bool, device: EndpointUrl | None, capture: Path | None) -> None:
     """Start a KeyServer, a server, a client and a small PLC, and show them at work."""
     saved = Capture(capture) if capture else None
     with tempfile.TemporaryDirectory(prefix="modware-demo-") as directory:

@@ -13,7 +13,7 @@ from modware.client.settings import ClientSettings
 from modware.daemon import process
 from modware.daemon.monitor import Service
 from modware.daemon.settings import ProxySettings
-from modware.endpoints.url import DeviceUrl
+from modware.endpoints.url import EndpointUrl, ListenUrl
 from modware.server.service import Server
 from modware.server.settings import ServerSettings
 from modware.transport.address import Network
@@ -91,8 +91,8 @@ def _one_table(
 @click.command()
 @proxy_options
 @click.option(
-    "--device", type=common.Parsed("URL", DeviceUrl),
-    help="tcp://HOST:502, rtu+tcp://HOST:PORT, rtu:///dev/ttyUSB0?baud=9600&parity=even or ascii:///dev/...",
+    "--device", type=common.Parsed("URL", EndpointUrl),
+    help="As tcp://HOST:502, rtu+tcp://HOST:PORT, udp://HOST:502 or rtu:///dev/ttyUSB0?baud=9600.",
 )  # fmt: skip
 @click.option(
     "--listen", type=common.ADDRESS, help="Where clients connect.  [default: 0.0.0.0:5020]"
@@ -100,7 +100,7 @@ def _one_table(
 @click.option(
     "--dry-run", is_flag=True, help="Log what the rules would refuse, and let it through."
 )
-def server(file: Path | None, device: DeviceUrl | None, **flags: Any) -> None:
+def server(file: Path | None, device: EndpointUrl | None, **flags: Any) -> None:
     """Run a ModwareServer, beside the devices. SIGHUP reads its --config again."""
     fields = given(**flags) | _one_table(file, "device", given(url=device), "url", "--device URL")
     run_service(Server, lambda: load(ServerSettings, file, fields), bool(file))
@@ -111,16 +111,18 @@ def server(file: Path | None, device: DeviceUrl | None, **flags: Any) -> None:
 @click.option("--server", metavar="NAME", help="The server's enrolled name.")
 @click.option("--device", metavar="NAME", help="Which of its devices, if it has several.")
 @click.option(
-    "--listen", type=common.ADDRESS, help="Where masters connect.  [default: 127.0.0.1:5020]"
-)
+    "--listen", type=common.Parsed("HOST:PORT|URL", ListenUrl),
+    help="Where masters connect. A URL is as a device's.  [default: 127.0.0.1:5020]",
+)  # fmt: skip
 @common.accept
 @click.option(
     "--allow-from", type=common.Parsed("NETWORK", Network), multiple=True,
     help="The masters that may connect. Required off loopback.",
 )  # fmt: skip
 @click.option(
-    "--timeout", type=float, metavar="SECONDS", help="Each request's deadline.  [default: 1.5]"
-)
+    "--timeout", type=float, metavar="SECONDS",
+    help="Each request's deadline.  [default: 1.5, or 0.9 for RTU and ASCII]",
+)  # fmt: skip
 @click.option(
     "--rekey-after-requests", type=int, metavar="N", help="1 attests before every request."
 )

@@ -1,20 +1,23 @@
-"""ModwareClient, with Modbus TCP as its front end."""
+"""ModwareClient, with Modbus masters as its front end."""
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import Collection
 from time import monotonic
 from typing import Any
 
 from modware.client.masters.listener import MasterListener
 from modware.client.sessions.pool import SessionPool
 from modware.client.settings import ClientSettings
+from modware.endpoints import schemes
+from modware.endpoints.certificates import Credentials
+from modware.endpoints.url import ListenUrl
 from modware.errors import SetupError
 from modware.identity.lane import lane_of
 from modware.runtime.events import log
-from modware.transport.address import Address
 
 _STOP_WAIT = 2.0  # for replies that are already on their way
+_RELEASE_WAIT = 0.1  # a serial port or UDP socket closes a moment after we ask
 
 
 def require_routes(settings: ClientSettings) -> None:
@@ -22,14 +25,16 @@ def require_routes(settings: ClientSettings) -> None:
         raise SetupError("no_route", 'there is no route; add a [[route]] with server = "NAME"')
 
 
-@contextlib.contextmanager
-def _closed_on_error(listeners: dict[Address, MasterListener]) -> Iterator[None]:
-    try:
-        yield
-    except SetupError:
-        for listener in listeners.values():
-            listener.close()
-        raise
+def load_credentials(settings: ClientSettings) -> dict[ListenUrl, Credentials]:
+    """Also makes sure that each route's carrier is installed."""
+    for route in settings.route:
+        schemes.carrier(route.listen).require_support()
+    wanted = {route.listen: route.tls for route in settings.route if route.tls}
+    return {url: Credentials(tls, accepting=True) for url, tls in wanted.items()}
+
+
+def _port(url: ListenUrl) -> tuple[bool, object]:
+    return url.is_datagram, url.address.port if url.address else url.path
 
 
 class Client:
@@ -38,89 +43,97 @@ class Client:
         self._settings = settings
         self.pool = SessionPool(settings)
         self.events = self.pool.events
-        self.listeners: dict[Address, MasterListener] = {}
+        self.listeners: dict[ListenUrl, MasterListener] = {}
 
     async def start(self) -> None:
-        self.pool.configure(self._settings, await self.pool.prepare(self._settings))
-        self.listeners = await self._open_listeners(self._settings)
-        self.pool.start(listener.address for listener in self.listeners.values())
-        self._set_routes(self.listeners)
+        credentials = load_credentials(self._settings)
+        opened = await self._take_places(self._settings, credentials)
+        self.pool.start(self._names())
+        await self._set_routes(opened, credentials)
 
     async def reload(self, settings: ClientSettings) -> None:
-        """Whatever can fail comes first, so that a bad configuration changes nothing."""
         require_routes(settings)
-        async with self._out_of_the_way(settings):
-            opened = await self._open_listeners(settings)
-            with _closed_on_error(opened):
-                key_log = await self.pool.prepare(settings)
-        self._settings = settings
-        self.pool.configure(settings, key_log)
-        for address in self.listeners.keys() - {route.listen for route in settings.route}:
-            self.listeners.pop(address).close()
-        self.listeners |= opened
-        self._set_routes(opened)
+        credentials = load_credentials(settings)
+        opened = await self._take_places(settings, credentials)
+        await self._set_routes(opened, credentials)
         # Another process may now take an address that we gave up, and with it our old lane.
-        self.pool.link.lane = lane_of(
-            settings.keys, (listener.address for listener in self.listeners.values())
-        )
+        self.pool.link.lane = lane_of(settings.keys, self._names())
         await self.pool.keep_only(route.server for route in settings.route)
 
-    @contextlib.asynccontextmanager
-    async def _out_of_the_way(self, settings: ClientSettings) -> AsyncIterator[None]:
-        """A listener that is going gives up its port first, if another wants that."""
-        wanted = {route.listen for route in settings.route}
-        ports = {address.port for address in wanted - self.listeners.keys()}
-        going = [
-            each for at, each in self.listeners.items() if at not in wanted and at.port in ports
-        ]
-        for listener in going:
-            listener.stop_accepting()
-        try:
-            yield
-        except SetupError:
-            for listener in going:
-                await listener.open(listener.address)
-            raise
+    def _names(self) -> list[str]:
+        return [listener.name for listener in self.listeners.values()]
 
-    async def _open_listeners(self, settings: ClientSettings) -> dict[Address, MasterListener]:
-        opened: dict[Address, MasterListener] = {}
-        ipv4_ports = {r.listen.port for r in settings.route if ":" not in r.listen.host}
-        with _closed_on_error(opened):
-            for address in dict.fromkeys(route.listen for route in settings.route):
-                if address not in self.listeners:
-                    listener = MasterListener(self.pool)
-                    await listener.open(address, with_ipv4=address.port not in ipv4_ports)
-                    opened[address] = listener
+    async def _take_places(
+        self, settings: ClientSettings, credentials: dict[ListenUrl, Credentials]
+    ) -> Collection[ListenUrl]:
+        """Whatever can fail comes first, so that a bad configuration changes nothing."""
+        wanted = dict.fromkeys(route.listen for route in settings.route)
+        opened = {
+            url: MasterListener(self.pool, url, credentials.get(url))
+            for url in wanted
+            if url not in self.listeners
+        }
+        ipv4 = {_port(url) for url in wanted if url.address and ":" not in url.address.host}
+        async with contextlib.AsyncExitStack() as on_error:
+            for url in self.listeners.keys() - wanted:
+                if _port(url) in map(_port, opened):  # it is in the way
+                    self.listeners[url].stop_accepting()
+                    on_error.push_async_callback(self.listeners[url].open)
+                    on_error.push_async_callback(asyncio.sleep, _RELEASE_WAIT)
+                    await asyncio.sleep(_RELEASE_WAIT)
+            for url, listener in opened.items():
+                on_error.callback(listener.close)
+                if url.address:
+                    await listener.open(with_ipv4=_port(url) not in ipv4)
+            key_log = await self.pool.prepare(settings)
+            on_error.pop_all()
+        self._settings = settings
+        self.pool.configure(settings, key_log)
+        for url in self.listeners.keys() - wanted:
+            self.listeners.pop(url).close()
+        self.listeners |= opened
         return opened
 
-    def _set_routes(self, opened: dict[Address, MasterListener]) -> None:
-        for address, listener in self.listeners.items():
+    async def _set_routes(
+        self, opened: Collection[ListenUrl], credentials: dict[ListenUrl, Credentials]
+    ) -> None:
+        settings = self._settings
+        for url, listener in self.listeners.items():
             listener.set_routes(
-                [route for route in self._settings.route if route.listen == address]
+                [r for r in settings.route if r.listen == url], credentials.get(url)
             )
-            for route in listener.routes.values() if address in opened else ():
-                target = route.status(listener.address)["target"]
-                log.info(
-                    "ModwareClient listening", name=self.pool.name, on=listener.address, to=target
-                )
+        for url, listener in self.listeners.items():
+            if url in opened and url.path:  # a serial port is a master from its first moment
+                await listener.open()
+            self._announce(listener, is_new=url in opened)
+
+    def _announce(self, listener: MasterListener, is_new: bool) -> None:
+        for route in listener.routes if is_new else ():
+            target = route.status(listener.name)["target"]
+            log.info("ModwareClient listening", name=self.pool.name, on=listener.name, to=target)
+        if listener.url.carrier == "tls":
+            for text in (*listener.outages(), *listener.warnings()):
+                log.warning(text)
 
     async def stop(self) -> None:
-        for listener in self.listeners.values():
-            listener.close()
+        listeners = self.listeners.values()
+        for listener in listeners:
+            listener.set_routes([])
+            if listener.url.carrier in ("tcp", "tls"):  # the others still need their port, to reply
+                listener.stop_accepting()
         patience = monotonic() + _STOP_WAIT
-        while (
-            any(listener.occupied for listener in self.listeners.values())
-            and monotonic() < patience
-        ):
+        while any(listener.occupied for listener in listeners) and monotonic() < patience:
             await asyncio.sleep(0.01)
+        for listener in listeners:
+            listener.close()
         await self.pool.stop()
 
     def status(self) -> dict[str, Any]:
         listeners, status = self.listeners.values(), self.pool.status()
         return {
             **status,
-            "warnings": status["warnings"]
-            + [text for listener in listeners for text in listener.warnings()],
-            "listen": [str(listener.address) for listener in listeners],
-            "devices": [route.status(d.address) for d in listeners for route in d.routes.values()],
+            "warnings": status["warnings"] + [text for d in listeners for text in d.warnings()],
+            "outages": [text for listener in listeners for text in listener.outages()],
+            "listen": self._names(),
+            "devices": [route.status(d.name) for d in listeners for route in d.routes],
         }

@@ -2,15 +2,16 @@
 
 from typing import NamedTuple
 
-from modware.client.masters.settings import DEFAULT_TIMEOUT, RouteSettings
+from modware.client.masters.settings import DEFAULT_TIMEOUT, RouteSettings, require_distinct
 from modware.client.mqtt.settings import BridgeSettings
-from modware.daemon.settings import repeated
 
 
 class Target(NamedTuple):
     server: str
     device: str | None = None
     timeout: float = DEFAULT_TIMEOUT
+    unit: int | None = None
+    """One that its route takes, as the device knows it."""
 
 
 class ClientSettings(BridgeSettings, frozen=True):
@@ -18,14 +19,10 @@ class ClientSettings(BridgeSettings, frozen=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        places = [(r.listen, r.original_destination) for r in self.route]
-        if isinstance(place := repeated(places), tuple):
-            raise ValueError(
-                f"two routes listen on {place[0]}; give each its own port or destination"
-            )
+        require_distinct(self.route)
 
     def targets(self) -> list[Target]:
         """Every device that this configuration leads to."""
-        routed = [Target(route.server, route.device, route.timeout) for route in self.route]
+        routed = [Target(r.server, r.device, r.timeout, r.first_unit) for r in self.route]
         bridged = self.mqtt.target if self.mqtt else ()
         return routed + [Target(target.server, target.device) for target in bridged]

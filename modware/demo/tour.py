@@ -17,7 +17,7 @@ from modware.demo.capture import Capture
 from modware.demo.plc import Plc, PlcConnection
 from modware.demo.processes import Processes, free_port
 from modware.demo.tap import Tap
-from modware.endpoints.url import DeviceUrl
+from modware.endpoints.url import EndpointUrl
 from modware.errors import SetupError, os_reason, printable
 from modware.modbus import mbap
 from modware.protocol.frames import Kind
@@ -96,7 +96,9 @@ def _values(reply: bytes) -> str:
 
 
 class Tour:
-    def __init__(self, directory: Path, device: DeviceUrl | None, capture: Capture | None) -> None:
+    def __init__(
+        self, directory: Path, device: EndpointUrl | None, capture: Capture | None
+    ) -> None:
         self._directory, self._device, self._capture = directory, device, capture
         self._processes, self._plc, self._tap = Processes(directory), Plc(), Tap()
         self._closers = contextlib.ExitStack()

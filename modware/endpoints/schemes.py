@@ -1,42 +1,45 @@
-"""Each URL scheme is a framing on a carrier. A new one of either gets a row here."""
+"""The framings and the carriers that a URL can name. url.py lists the schemes that pair them."""
 
-import asyncio
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple
 
-from modware.endpoints import serial, tcp
-from modware.endpoints.url import DeviceUrl
-from modware.modbus.ascii import AsciiFramer
+from modware.endpoints import serial, tcp, tls, udp
+from modware.endpoints.carrier import Carrier
+from modware.endpoints.url import EndpointUrl
+from modware.modbus import ascii, rtu
 from modware.modbus.framer import Framer
 from modware.modbus.mbap import MbapFramer
-from modware.modbus.rtu import RtuFramer
+from modware.modbus.rtu_scanner import RtuScanner
+from modware.modbus.scanner import AsciiScanner, RequestScanner
 
 
-class Carrier(Protocol):
-    """A module that moves bytes, and knows nothing of Modbus."""
+class BusFraming(NamedTuple):
+    """What a route needs of a framing that has no transaction ids."""
 
-    def require_support(self) -> None:
-        """Raises SetupError if an extra is missing."""
-
-    async def connect(self, protocol: asyncio.Protocol, url: DeviceUrl, timeout: float) -> None:
-        """Raises LinkError. Bytes that are still unsent after `timeout` must never arrive."""
+    scanner: type[RequestScanner]
+    frame: Callable[[int, bytes], bytes]
+    unframe: Callable[[bytes], tuple[int, bytes] | None]
 
 
-class _Scheme(NamedTuple):
-    framing: type[Framer]
-    carrier: Carrier
-
-
-_SCHEMES = {
-    "tcp": _Scheme(MbapFramer, tcp),
-    "rtu+tcp": _Scheme(RtuFramer, tcp),
-    "rtu": _Scheme(RtuFramer, serial),
-    "ascii": _Scheme(AsciiFramer, serial),
+_FRAMERS: dict[str, type[Framer]] = {
+    "mbap": MbapFramer,
+    "rtu": rtu.RtuFramer,
+    "ascii": ascii.AsciiFramer,
 }
+_BUS_FRAMINGS = {
+    "rtu": BusFraming(RtuScanner, rtu.frame, rtu.unframe),
+    "ascii": BusFraming(AsciiScanner, ascii.frame, ascii.unframe),
+}
+_CARRIERS: dict[str, Carrier] = {"tcp": tcp, "udp": udp, "tls": tls, "serial": serial}
 
 
-def framing(url: DeviceUrl) -> type[Framer]:
-    return _SCHEMES[url.scheme].framing
+def framer(url: EndpointUrl) -> type[Framer]:
+    return _FRAMERS[url.framing]
 
 
-def carrier(url: DeviceUrl) -> Carrier:
-    return _SCHEMES[url.scheme].carrier
+def bus_framing(url: EndpointUrl) -> BusFraming:
+    return _BUS_FRAMINGS[url.framing]
+
+
+def carrier(url: EndpointUrl) -> Carrier:
+    return _CARRIERS[url.carrier]

@@ -1,57 +1,63 @@
-"""Device URLs."""
+"""The URL of a device, or of a place where masters connect: a framing on a carrier."""
 
-import re
-from urllib.parse import parse_qsl, unquote
+from typing import NamedTuple
+from urllib.parse import unquote
 
+from modware.endpoints.line_options import LineOptions, require_serial_port
 from modware.protocol.limits import MAX_DIALLED
-from modware.transport.address import Address
+from modware.transport.address import DEFAULT_PORT, Address
 
-_FORMS = "tcp://HOST:502, rtu+tcp://HOST:PORT, rtu:///dev/ttyUSB0?baud=9600&parity=even or ascii:///dev/ttyS0"
-_CHOICES = {"parity": ("none", "even", "odd"), "data_bits": ("7", "8"), "stop_bits": ("1", "2")}
-# As a device's manual writes them in "8E1", and as pyserial and Open Modbus Gateway name them.
-_PARITIES = {"n": "none", "no": "none", "e": "even", "o": "odd"}
-_SYNONYMS = {
-    "baudrate": "baud",
-    "bytesize": "data_bits",
-    "databits": "data_bits",
-    "stopbits": "stop_bits",
+
+class Scheme(NamedTuple):
+    """By the names that schemes.py gives them."""
+
+    framing: str
+    carrier: str
+
+
+SCHEMES = {
+    "tcp": Scheme("mbap", "tcp"),
+    "rtu+tcp": Scheme("rtu", "tcp"),
+    "ascii+tcp": Scheme("ascii", "tcp"),
+    "udp": Scheme("mbap", "udp"),
+    "rtu+udp": Scheme("rtu", "udp"),
+    "tls": Scheme("mbap", "tls"),
+    "rtu": Scheme("rtu", "serial"),
+    "ascii": Scheme("ascii", "serial"),
 }
+PLAIN_PORT, TLS_PORT = 502, 802
+_FORMS = (
+    "tcp://HOST:502 or rtu:///dev/ttyUSB0?baud=9600&parity=even, or begin it with one of "
+    + ", ".join(f"{scheme}://" for scheme in SCHEMES if scheme not in ("tcp", "rtu"))
+)
 
 
-class DeviceUrl:
-    """Line settings default to the Modbus standard's: 19200 baud, even parity, one stop bit."""
-
+class EndpointUrl:
     def __init__(self, text: str) -> None:
         """Raises ValueError with the fix."""
         self.text = text.strip()
         scheme, _, rest = self.text.partition("://")
         place, _, query = rest.partition("?")
         self.scheme = scheme.lower()
+        if self.scheme not in SCHEMES or not place or "\0" in unquote(place):
+            raise ValueError(f"{text!r} is not a device URL; write it as {_FORMS}")
+        self.framing, self.carrier = SCHEMES[self.scheme]
+        self.is_bus = self.framing != "mbap"
+        """Serial framing: no transaction ids, and unit 0 means everybody."""
+        self.is_datagram = self.carrier == "udp"
         self.address: Address | None = None
         self.path = ""
-        self.alternatives: list[DeviceUrl] = []
+        self.alternatives: list[EndpointUrl] = []
         """Other addresses of the same device."""
-        if self.scheme in ("tcp", "rtu+tcp") and place:
-            self.address = Address.parse_dialable(place.removesuffix("/"), 502)
-        elif self.scheme in ("rtu", "ascii") and place and "\0" not in unquote(place):
-            self.path = unquote(place)
-            if not re.match(r"/|\\|COM[0-9]+$", self.path, re.IGNORECASE):
-                raise ValueError(
-                    f"{place!r} is not a serial port; write {self.scheme}:///dev/ttyUSB0 with "
-                    f"three slashes, {self.scheme}://COM3, or rtu+tcp://HOST:PORT for a converter"
-                )
+        if self.carrier == "serial":
+            self.path = require_serial_port(unquote(place), self.scheme)
         else:
-            raise ValueError(f"{text!r} is not a device URL; write it as {_FORMS}")
-        options = self._options(query)
-        self.baud = int(options.get("baud", 19200 if self.path else 0))
-        self.parity = options.get("parity", "even")
-        self.data_bits = int(options.get("data_bits", 7 if self.scheme == "ascii" else 8))
-        self.stop_bits = int(options.get("stop_bits", 1))
-        if self.data_bits == 7 and self.scheme != "ascii":
-            raise ValueError("RTU needs 8 data bits; remove data_bits, or use ascii://")
+            port = TLS_PORT if self.carrier == "tls" else PLAIN_PORT
+            self.address = Address.parse(place.removesuffix("/"), port)
+        self.line = LineOptions.parse(query, self.framing, local=bool(self.path))
 
     @classmethod
-    def any_of(cls, texts: list[str]) -> "DeviceUrl":
+    def any_of(cls, texts: list[str]) -> "EndpointUrl":
         """Raises ValueError with the fix."""
         if not 0 < len(texts) <= MAX_DIALLED:
             raise ValueError(f"a list of urls needs 1 to {MAX_DIALLED}; correct it")
@@ -65,46 +71,60 @@ class DeviceUrl:
         first.alternatives = others
         return first
 
-    def _options(self, query: str) -> dict[str, str]:
-        options: dict[str, str] = {}
-        for name, value in parse_qsl(query.lower(), keep_blank_values=True):
-            name = _SYNONYMS.get(re.sub(r"[-_\s]", "", name), name.strip())
-            value = value.strip()
-            if name == "parity":
-                value = _PARITIES.get(value, value)
-            if name in options:
-                raise ValueError(f"the URL gives {name} twice; keep one")
-            if name == "baud":
-                if not (re.fullmatch("[0-9]{2,7}", value) and 50 <= int(value) <= 4_000_000):
-                    raise ValueError(f"baud={value!r} is not a line speed; write it as baud=9600")
-            elif name not in _CHOICES:
-                raise ValueError(f"the URL has no option {name!r}; use baud, {', '.join(_CHOICES)}")
-            elif value not in _CHOICES[name]:
-                raise ValueError(f"{name}={value!r} is wrong; use {' or '.join(_CHOICES[name])}")
-            options[name] = value
-        return options
-
-    @property
-    def is_bus(self) -> bool:
-        """Serial framing: no transaction ids, and unit 0 means everybody."""
-        return self.scheme != "tcp"
+    def require_dialable(self) -> None:
+        """Raises ValueError with the fix."""
+        for url in (self, *self.alternatives):
+            if url.address:
+                Address.parse_dialable(str(url.address))
 
     @property
     def character_time(self) -> float:
-        bits = 1 + self.data_bits + (self.parity != "none") + self.stop_bits
-        return bits / self.baud if self.baud else 0.0
+        return self.line.character_time
 
     @property
     def frame_gap(self) -> float:
         if not self.is_bus:
             return 0.0
-        return 0.00175 if self.baud > 19200 else 3.5 * self.character_time
+        return 0.00175 if self.line.baud > 19200 else 3.5 * self.character_time
+
+    @property
+    def place(self) -> tuple[bool, object]:
+        """What only one listener can hold."""
+        return self.is_datagram, self.address or self.path
+
+    def spoken_as(self, framing: str) -> str | None:
+        """The URL of the same place for a peer with that framing, which may also be "tls"."""
+        carrier = "tcp" if self.carrier == "tls" else self.carrier
+        wanted = ("mbap", "tls") if (framing, carrier) == ("tls", "tcp") else (framing, carrier)
+        scheme = next((name for name, pair in SCHEMES.items() if pair == wanted), self.scheme)
+        return None if scheme == self.scheme else f"{scheme}://{self.text.partition('://')[2]}"
 
     def __str__(self) -> str:
         return " or ".join(url.text for url in (self, *self.alternatives))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, DeviceUrl) and str(self) == str(other)
+        return isinstance(other, EndpointUrl) and str(self) == str(other)
 
     def __hash__(self) -> int:
         return hash(self.text)
+
+
+class ListenUrl(EndpointUrl):
+    """HOST:PORT alone means tcp://."""
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text if "://" in text else f"tcp://{Address.parse(text, DEFAULT_PORT)}")
+
+    def name(self, bound: Address | None = None) -> str:
+        """For logs and status. `bound` has the port that a listener on port 0 was given."""
+        place = str(bound or self.address or self.path)
+        return place if self.scheme == "tcp" else f"{self.scheme}://{place}"
+
+    def __str__(self) -> str:
+        return self.name()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ListenUrl) and (str(self), self.line) == (str(other), other.line)
+
+    def __hash__(self) -> int:
+        return hash(str(self))

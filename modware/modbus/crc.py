@@ -10,9 +10,8 @@ def _table_entry(value: int) -> int:
 _TABLE = [_table_entry(byte) for byte in range(256)]
 
 
-def crc(data: bytes) -> int:
-    """It is 0 over a frame that ends in its own CRC."""
-    value = 0xFFFF
+def crc(data: bytes, value: int = 0xFFFF) -> int:
+    """It is 0 over a frame that ends in its own CRC. `value` is that of the bytes before."""
     for byte in data:
         value = value >> 8 ^ _TABLE[(value ^ byte) & 0xFF]
     return value

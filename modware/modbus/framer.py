@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from enum import Enum
 from typing import NamedTuple
 
+from modware.modbus.dialects import STANDARD, Dialect
 from modware.modbus.pdu import MAX_REPLY
 
 LONGEST_FRAME = 2 * (MAX_REPLY + 2) + 3  # in ASCII
@@ -34,6 +35,7 @@ class Options(NamedTuple):
     check_replies: bool = True
     repair_length: bool = False
     echo: bool = False
+    dialect: Dialect = STANDARD
 
 
 class Framer(ABC):
@@ -48,7 +50,7 @@ class Framer(ABC):
     """Whether a late reply can be told from the reply to a later request."""
 
     def __init__(self, options: Options) -> None:
-        self.options = options
+        self.options, self._reply_size = options, options.dialect.reply_size
         self.buffer = b""
         self.expected: dict[int, int] = {}
         """Key to function (without the exception bit) of each request that may yet be answered."""

@@ -8,6 +8,7 @@ left as the next request. Other parsers search a bus for any bytes with a good C
 import re
 from collections.abc import Iterator
 
+from modware.modbus import enron
 from modware.modbus import pdu as modbus
 from modware.modbus.crc import crc, with_crc
 
@@ -25,7 +26,13 @@ _ANY_FUNCTION = re.compile(rb"[\x01-\x7f]")
 
 def may_be_missized(request: bytes) -> bool:
     """Whether a device that lacks this function could mistake where the request ends."""
-    return request[0] not in _KNOWN_TO_LIBMODBUS and (len(request) > 1 or request[0] == 0)
+    if request[0] in _KNOWN_TO_LIBMODBUS:
+        return _is_enron_write(request)
+    return len(request) > 1 or request[0] == 0
+
+
+def _is_enron_write(request: bytes) -> bool:
+    return request[0] == 6 and len(request) > 5
 
 
 def may_be_flushed(request: bytes) -> bool:
@@ -48,7 +55,7 @@ def may_be_flushed(request: bytes) -> bool:
 
 def confuses_bystanders(request: bytes) -> bool:
     """Whether the other units of a bus could mistake where the request or its reply ends."""
-    return request[0] not in _REPLIES_SIZED_RIGHT
+    return request[0] not in _REPLIES_SIZED_RIGHT or _is_enron_write(request)
 
 
 def in_mbap(request: bytes) -> Iterator[tuple[int, bytes]]:
@@ -123,7 +130,8 @@ def _frames(
         at = found.start() - 1
         if at not in starts:
             return
-        size = _size_of_change(stream[at + 1 : at + 11])
-        end = at + size + 3
-        if size > 0 and end_after < end <= len(stream) and crc(stream[at:end]) == 0:
-            yield stream[at], stream[at + 1 : end - 2]
+        start = stream[at + 1 : at + 11]
+        for size in (5, 7) if enron.is_wide_write(start) else (_size_of_change(start),):
+            end = at + size + 3
+            if size > 0 and end_after < end <= len(stream) and crc(stream[at:end]) == 0:
+                yield stream[at], stream[at + 1 : end - 2]

@@ -40,6 +40,13 @@ def frame(transaction: int, unit: int, pdu: bytes) -> bytes:
     return _pack(transaction, 0, len(pdu) + 1, unit) + pdu
 
 
+def unframe(data: bytes) -> tuple[int, bytes] | None:
+    """The unit and PDU, if these bytes are exactly one sound frame."""
+    if 8 <= len(data) <= 7 + MAX_REPLY and _unpack_prefix(data)[1:] == (0, len(data) - 6):
+        return data[6], data[7:]
+    return None
+
+
 def next_request(data: bytes, start: int) -> tuple[int, int, int, bytes] | None:
     """The end offset, transaction id, unit and PDU of the ADU at `start`; None if incomplete.
 
@@ -156,7 +163,7 @@ class MbapFramer(Framer):
         if not 2 <= length <= MAX_REPLY + 1:
             return None
         function = data[at + 7]
-        size = reply_size(data[at + 7 : at + 6 + length])
+        size = self._reply_size(data[at + 7 : at + 6 + length])
         if size == length - 1:
             return at + 6 + length if at + 6 + length <= len(data) else 0
         if size == NEED_MORE and len(data) < at + 6 + length:
@@ -167,7 +174,7 @@ class MbapFramer(Framer):
 
     def _end_by_header(self, data: bytes, start: int, stated: int, quiet: bool) -> int:
         end = start + stated
-        size = reply_size(data[start:end])
+        size = self._reply_size(data[start:end])
         if size == stated and 0 < size <= MAX_REPLY:
             return end if end <= len(data) else 0
         if not 0 < stated <= MAX_REPLY or size > stated:
@@ -189,7 +196,7 @@ class MbapFramer(Framer):
         return 0
 
     def _end_by_content(self, data: bytes, start: int, quiet: bool) -> int:
-        size = reply_size(data[start : start + MAX_REPLY + 2])
+        size = self._reply_size(data[start : start + MAX_REPLY + 2])
         if size == NEED_MORE and not may_end_early(data[start:]):
             return 0
         if size in (UNKNOWN_SIZE, NEED_MORE):

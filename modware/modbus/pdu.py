@@ -16,6 +16,8 @@ WRITES = frozenset({5, 6, 15, 16, 21, 22, 23})
 ADDRESSED = frozenset({1, 2, 3, 4, 5, 6, 15, 16, 22, 23})
 BROADCASTABLE = frozenset({5, 6, 15, 16, 21, 22})
 
+Spans = tuple[tuple[int, int], ...]
+
 NEED_MORE = -1
 UNKNOWN_SIZE = 0
 
@@ -81,7 +83,7 @@ def _whole_records(request: bytes) -> bool:
     return at == len(request)
 
 
-def spans(request: bytes) -> tuple[tuple[int, int], ...]:
+def spans(request: bytes) -> Spans:
     """The first and last address of each span of a well-sized request; empty if we cannot tell.
 
     A write counts the larger of its quantity and its data, because a device may trust either.
@@ -103,12 +105,9 @@ def spans(request: bytes) -> tuple[tuple[int, int], ...]:
     return ((first, first),)
 
 
-def describe(request: bytes) -> dict[str, object]:
-    """Log fields that say what a request asks for."""
-    fields: dict[str, object] = {"function": request[0]}
-    if well_sized(request) and (touched := spans(request)):
-        fields["addresses"] = ",".join(f"{a}-{b}" if a != b else str(a) for a, b in touched)
-    return fields
+def is_shareable(request: bytes) -> bool:
+    """Whether one answer can serve all who ask the same."""
+    return 0 < request[0] <= 4
 
 
 def reply_size(start: bytes) -> int:

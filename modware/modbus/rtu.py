@@ -6,9 +6,7 @@ from modware.modbus.framer import Event, Options, Trouble
 from modware.modbus.pdu import (
     MAX_REPLY,
     UNKNOWN_SIZE,
-    likely_reply_size,
     may_end_early,
-    reply_size,
 )
 from modware.modbus.serial import SerialFramer
 
@@ -18,6 +16,11 @@ _REMEMBERED = 2 * _MAX_FRAME
 
 def frame(unit: int, pdu: bytes) -> bytes:
     return with_crc(bytes((unit,)) + pdu)
+
+
+def unframe(data: bytes) -> tuple[int, bytes] | None:
+    """The unit and PDU, if these bytes are exactly one sound frame."""
+    return (data[0], data[1:-2]) if 4 <= len(data) <= _MAX_FRAME and crc(data) == 0 else None
 
 
 class RtuFramer(SerialFramer):
@@ -52,7 +55,8 @@ class RtuFramer(SerialFramer):
 
     def _may_be_reply(self, heard: bytes) -> bool:
         """A read's address can spell its reply's byte count, and the data can spell the rest."""
-        size, fitting = reply_size(heard[1:]), likely_reply_size(self._request)
+        size = self._reply_size(heard[1:])
+        fitting = self.options.dialect.likely_reply_size(self._request)
         wide = not self.options.check_replies and size == 2 * fitting - 2  # 32-bit registers
         if size <= len(self._request) or not (size == fitting or wide):
             return False
@@ -92,7 +96,7 @@ class RtuFramer(SerialFramer):
 
     def _size(self, data: bytes, quiet: bool) -> int | None:
         """The size of the frame that `data` begins with, 0 to wait, or None if it is no frame."""
-        size = reply_size(data[1:])
+        size = self._reply_size(data[1:])
         complete = 0 < size <= min(MAX_REPLY, len(data) - 3)
         if complete and crc(data[: size + 3]) == 0:
             return size + 3

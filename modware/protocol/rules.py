@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from modware.modbus import pdu as modbus
+from modware.modbus.dialects import STANDARD, Dialect
 from modware.protocol.codec import Message
 
 Ranges = tuple[tuple[int, int], ...]
@@ -21,7 +22,9 @@ class Rule(Message, frozen=True):
     signed: bool = False
     """Whatever is not a read must carry the client's signature."""
 
-    def matches(self, device: str, unit: int | None, request: bytes) -> bool:
+    def matches(
+        self, device: str, unit: int | None, request: bytes, dialect: Dialect = STANDARD
+    ) -> bool:
         """`unit` is None for a broadcast, which is a write to every unit."""
         if self.devices and device not in self.devices:
             return False
@@ -42,7 +45,7 @@ class Rule(Message, frozen=True):
                 return False
         if not self.addresses:
             return True
-        spans = modbus.spans(request)
+        spans = dialect.spans(request)
         return bool(spans) and _cover(self.addresses, spans)
 
 
@@ -80,12 +83,17 @@ def allowed_read(rules: Iterable[Rule], device: str, unit: int | None) -> tuple[
 
 
 def refusal(
-    rules: Iterable[Rule], device: str, unit: int | None, request: bytes, signed: bool
+    rules: Iterable[Rule],
+    device: str,
+    unit: int | None,
+    request: bytes,
+    signed: bool,
+    dialect: Dialect = STANDARD,
 ) -> str | None:
     """None if one rule allows the whole of a well-sized request, else the reason code."""
     reason = "no_rule"
     for rule in rules:
-        if rule.matches(device, unit, request):
+        if rule.matches(device, unit, request, dialect):
             if signed or not rule.signed or modbus.is_read(request):
                 return None
             reason = "unsigned_write"

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from modware.modbus import pdu as modbus
+from modware.modbus.dialects import STANDARD
 from modware.protocol.crypto import PublicKey
 from modware.protocol.requests import ANSWERED, BUSY, MALFORMED, NOT_SENT, REFUSED, UNKNOWN
 from modware.server.devices.queue import Job
@@ -30,7 +31,10 @@ def of_request(event: str, job: Job, outcome: int, payload: bytes) -> dict[str, 
     pdu, device = job.pdu, job.device
     proof: Proof | None = job.proof
     entry = {"event": event, "client": job.owner.name, "device": device and device.name}
-    entry |= {"unit": job.unit, **modbus.describe(pdu)}
+    dialect = device.dialect if device else STANDARD
+    entry |= {"unit": job.unit, **dialect.describe(pdu)}
+    if dialect is not STANDARD:
+        entry["dialect"] = dialect.name
     # A vendor function may be a login, whose password must stay out of the log if it can.
     if proof or modbus.is_standard(pdu):
         entry["pdu"] = pdu.hex()

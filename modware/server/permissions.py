@@ -29,7 +29,8 @@ class Permissions:
         pdu, settings = job.pdu, device.settings
         reason = self._rule_refusal(job, device.unit_for_rules(job.unit), pdu)
         job.hides_write = False
-        if reason or 0 < pdu[0] <= 6 or settings.trust_framing:  # too short to hide a write
+        too_short_to_hide = 0 < pdu[0] <= 6 and len(pdu) == 5
+        if reason or too_short_to_hide or settings.trust_framing:
             return reason
         # A TCP device may be a gateway, which sends the request on as RTU.
         over_tcp = not settings.url.is_bus and hidden.may_be_missized(pdu)
@@ -45,7 +46,8 @@ class Permissions:
         return None
 
     def _rule_refusal(self, job: Job, unit: int | None, pdu: bytes) -> str | None:
-        return rules.refusal(self.rules, job.device.name, unit, pdu, job.proof is not None)
+        device, signed = job.device, job.proof is not None
+        return rules.refusal(self.rules, device.name, unit, pdu, signed, device.dialect)
 
     def _may_not_hide(self, job: Job, unit: int | None, write: bytes) -> bool:
         """Data may spell a write that the client could send anyway, if the audit log gets it."""

@@ -8,7 +8,6 @@ from typing import Any
 
 from modware.audit.writer import AuditLog
 from modware.daemon.settings import require_same
-from modware.endpoints import schemes
 from modware.errors import LinkError, ProtocolError, Refused
 from modware.identity.directory import Identity
 from modware.identity.lane import lane_of
@@ -24,6 +23,7 @@ from modware.protocol.times import describe_older, larger
 from modware.runtime import tasks
 from modware.runtime.events import Events, log
 from modware.server.calls import OutgoingCalls
+from modware.server.devices.access import DeviceAccess
 from modware.server.devices.device import Device
 from modware.server.devices.table import DeviceTable
 from modware.server.mismatches import mismatches
@@ -60,18 +60,19 @@ class Server:
         self._verification = HostVerification(self.link, self.listener, self.events)
         self._calls = OutgoingCalls(self.link, self.listener, self.events, self._has_session)
         self.peers: set[ClientSession] = set()
+        self._access = DeviceAccess(self.events, self._reconnect)
         self.devices = DeviceTable(
-            partial(Device, events=self.events, hang_up=ClientSession.hang_up)
+            partial(Device, events=self.events, hang_up=ClientSession.hang_up, access=self._access)
         )
         self._stranger_entries = RateLimit(limits.LOG_REPEATS)
         self._mismatches: list[str] = []
         self._reminder: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
-        _check_support(self.settings)
-        await self.listener.bind(self.settings.listen)
+        async with self._access.changing(self.settings.device):
+            await self.listener.bind(self.settings.listen)
         self.audit.start()
-        self.devices.configure(self.settings.device)
+        self._configure_devices()
         self.link.port = self.listener.address.port
         self.link.start(lane_of(self.settings.keys, [self.listener.address]))
         self._reminder = asyncio.create_task(self._remind())
@@ -80,19 +81,31 @@ class Server:
     async def reload(self, settings: ServerSettings) -> None:
         """Whatever can fail comes first, so that a bad configuration changes nothing."""
         require_same(self.settings, settings, "keys", "metrics", "audit")
-        _check_support(settings)
         key_log = KeyLog(settings.key_log, self.events)
-        if settings.listen != self.settings.listen:
-            await self.listener.bind(settings.listen)
-            self.link.port = self.listener.address.port
+        async with self._access.changing(settings.device):
+            if settings.listen != self.settings.listen:
+                await self.listener.bind(settings.listen)
+                self.link.port = self.listener.address.port
         if settings.dry_run != self.settings.dry_run:
             self.audit.append({"event": "reload", "dry_run": settings.dry_run})
         self.settings, self.key_log = settings, key_log
         self.link.configure(settings.max_offline, settings.keyserver)
-        self.devices.configure(self.settings.device)
+        self._configure_devices()
         self.on_roster()
         if settings.dry_run:
             log.error(_DRY_RUN)
+
+    def _configure_devices(self) -> None:
+        self.devices.configure(self.settings.device)
+        for name in self._access.take_distrusted():
+            self._reconnect(name)
+        for text in (*self._access.problems(), *self._access.warnings()):
+            log.warning(text)
+
+    def _reconnect(self, name: str) -> None:
+        device = self.devices.get(name.encode())
+        for line in device.lines() if device else ():
+            line.replace_connection()
 
     async def stop(self) -> None:
         self.listener.close()
@@ -107,6 +120,7 @@ class Server:
             await asyncio.sleep(0.01)
         for device in self.devices:
             device.close()
+        self._access.close()
         for peer in list(self.peers):
             peer.connection.close()
         await self.audit.stop()
@@ -222,14 +236,10 @@ class Server:
             "warnings": [
                 *[_DRY_RUN] * self.settings.dry_run,
                 *self._mismatches,
+                *self._access.warnings(),
                 *self.link.warnings(),
                 *{describe_older(p.name) for p in self.peers if p.connection.peer_is_older()},
             ],
-            "outages": self._calls.outages(),
+            "outages": self._calls.outages() + self._access.problems(),
             "problems": problems,
         }
-
-
-def _check_support(settings: ServerSettings) -> None:
-    for device in settings.device:
-        schemes.carrier(device.url).require_support()

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from modware.audit.writer import AuditLog
 from modware.errors import ModwareError, ProtocolError
 from modware.modbus import pdu as modbus
+from modware.modbus.dialects import ENRON, STANDARD
 from modware.protocol import limits, requests, rules
 from modware.protocol.control import (
     CallAgain,
@@ -91,8 +92,10 @@ class ClientSession(Handler):
         if pdu[0] & 0x80:
             message = "functions of 128 and above are replies; set the master to Modbus TCP"
             return self._refuse(job, REFUSED, "not_a_request", message)
-        if not modbus.well_sized(pdu):
+        if not device.dialect.well_sized(pdu):
             message = f"a body of {len(pdu)} bytes is wrong for its function"
+            if ENRON.well_sized(pdu):
+                message += '; for a flow computer, set dialect = "enron"'
             return self._refuse(job, MALFORMED, "wrong_size", message)
         is_read = modbus.is_read(pdu)
         if reason := self._permissions.refusal(job):
@@ -126,11 +129,12 @@ class ClientSession(Handler):
         raise ProtocolError("bad_signature", "a write is not signed by its client's key")
 
     def _note(self, job: Job, code: str, message: str) -> None:
-        fields = {"client": self.name, "unit": job.unit, **modbus.describe(job.pdu)}
+        dialect = job.device.dialect if job.device else STANDARD
+        fields = {"client": self.name, "unit": job.unit, **dialect.describe(job.pdu)}
         if job.device:
             fields["device"] = job.device.name
         detail = tuple(fields.values())
-        self._events.note(code, self.name, message, detail=detail, **fields)  # type: ignore[arg-type]
+        self._events.note(code, self.name, message, detail=detail, **fields)
 
     def _refuse(self, job: Job, outcome: int, code: str, message: str) -> None:
         self._note(job, code, message)

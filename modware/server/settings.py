@@ -1,5 +1,6 @@
 """server.toml. docs/configuration.md explains each key."""
 
+from itertools import combinations
 from pathlib import Path
 
 from modware.audit.settings import AuditSettings
@@ -22,6 +23,12 @@ class ServerSettings(ProxySettings, frozen=True):
             raise ValueError(f"two devices are named {name}; give each its own name")
         if path := repeated(device.url.path for device in self.device if device.url.path):
             raise ValueError(f"two devices use {path}; one [[device]] serves all units of a bus")
+        for one, other in combinations((device for device in self.device if device.accept), 2):
+            if one.could_pass_for(other):
+                raise ValueError(
+                    f"one caller could be {one.name} or {other.name}; give each its own port, "
+                    "greeting or accept_from"
+                )
 
     @property
     def audit_dir(self) -> Path:

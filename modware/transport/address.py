@@ -83,6 +83,9 @@ class Network:
         ip = ip_of(host)
         return ip is not None and ip in self._network
 
+    def overlaps(self, other: "Network") -> bool:
+        return self._network.overlaps(other._network)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Network) and self._network == other._network
 

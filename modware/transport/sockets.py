@@ -39,10 +39,7 @@ async def listen(
         else:
             server = await loop.create_server(factory, address.host, address.port, backlog=_BACKLOG)
     except OSError as error:
-        fix = _LISTEN_FIXES.get(error.errno or 0, "give an address that this machine has")
-        raise SetupError(
-            "cannot_listen", f"cannot listen on {address}: {os_reason(error)}; {fix}"
-        ) from None
+        raise cannot_listen(address, error) from None
     # Accepted sockets inherit these. Left alone they grow to megabytes, and uvloop hands over all
     # that one holds before it turns to any other.
     for sock in server.sockets:
@@ -52,6 +49,11 @@ async def listen(
             with contextlib.suppress(OSError):
                 sock.setsockopt(socket.SOL_SOCKET, option, SOCKET_BUFFER)
     return server
+
+
+def cannot_listen(address: Address, error: OSError) -> SetupError:
+    fix = _LISTEN_FIXES.get(error.errno or 0, "give an address that this machine has")
+    return SetupError("cannot_listen", f"cannot listen on {address}: {os_reason(error)}; {fix}")
 
 
 def _dual_stack(address: Address) -> socket.socket | None:
@@ -75,7 +77,7 @@ async def dial(
     """
     loop, failures = asyncio.get_running_loop(), []
     seconds = max(CONNECT_TIMEOUT, patience)
-    for ip in await _resolve(address, seconds):
+    for ip in await resolve(address, seconds):
         try:
             async with asyncio.timeout(seconds):
                 connected = await loop.create_connection(factory, ip, address.port)
@@ -91,7 +93,7 @@ async def dial(
     raise _unreachable(address, ", ".join(reasons))
 
 
-async def _resolve(address: Address, seconds: float) -> list[str]:
+async def resolve(address: Address, seconds: float = CONNECT_TIMEOUT) -> list[str]:
     """The one that answered last time comes first."""
     if ip_of(address.host):
         return [address.host]

@@ -8,7 +8,7 @@ import termios
 import pytest
 
 from modware.endpoints.serial import connect
-from modware.endpoints.url import DeviceUrl
+from modware.endpoints.url import EndpointUrl
 from modware.errors import LinkError
 
 
@@ -32,7 +32,7 @@ class Keeper(asyncio.Protocol):
 @pytest.mark.parametrize(("parity", "checked"), [("even", True), ("odd", True), ("none", False)])
 async def test_parity_is_checked_where_there_is_one(terminal, parity, checked):
     await open_serial(
-        keeper := Keeper(), DeviceUrl(f"rtu://{os.ttyname(terminal)}?parity={parity}")
+        keeper := Keeper(), EndpointUrl(f"rtu://{os.ttyname(terminal)}?parity={parity}")
     )
     flags = termios.tcgetattr(terminal)[0]
     keeper.transport.abort()
@@ -47,6 +47,6 @@ async def test_a_port_that_refuses_its_settings_is_not_blamed_on_the_plug(termin
     monkeypatch.setattr("serialx.platforms.serial_posix.tcsetattr", refuse)
     with pytest.raises(LinkError, match="refuses baud=1200, parity=odd, data_bits=7") as raised:
         await open_serial(
-            Keeper(), DeviceUrl(f"ascii://{os.ttyname(terminal)}?baud=1200&parity=odd")
+            Keeper(), EndpointUrl(f"ascii://{os.ttyname(terminal)}?baud=1200&parity=odd")
         )
     assert "plugged" not in str(raised.value)

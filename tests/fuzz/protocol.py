@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.mlkem import MLKEM768PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from modware.errors import ProtocolError, Refused
+from modware.modbus import dialects
 from modware.modbus import pdu as modbus
 from modware.protocol import (
     calls,
@@ -238,7 +239,7 @@ def parse_request(data):
     _, _, device, unit, pdu, proof = fields
     assert requests.decode_request(requests.encode_request(*fields)) == fields
     requests.write_statement(KEYS.id, 1, "hmi", "plc1", device, unit, pdu)
-    modbus.describe(pdu)
+    dialects.STANDARD.describe(pdu)
     if modbus.well_sized(pdu):
         modbus.likely_reply_size(pdu)
         rules.refusal(RULES[1:], "pump", unit or None, pdu, bool(proof))

@@ -3,6 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pymodbus.pdu import DecodePDU
 
+from modware.modbus import dialects
 from modware.modbus import pdu as modbus
 from tests.support.exchanges import OPENPLC, STANDARD, rtu
 
@@ -103,7 +104,7 @@ def test_only_the_listed_functions_count_as_reads():
 def test_any_bytes_can_be_described_and_judged(body, answer):
     for function in (*range(44), *range(0x80, 0x98)):
         asked = bytes((function,)) + body
-        assert modbus.describe(asked)["function"] == function
+        assert dialects.STANDARD.describe(asked)["function"] == function
         if modbus.well_sized(asked):
             assert 0 < modbus.likely_reply_size(asked) <= modbus.MAX_REPLY
             assert modbus.answers(asked, bytes((function & 0x7F,)) + answer) in (True, False)

@@ -9,11 +9,11 @@ from modware.cli import config
 from modware.client.masters.listener import MasterListener
 from modware.client.masters.settings import RouteSettings
 from modware.client.sessions.dispatcher import Dispatcher
+from modware.endpoints.url import ListenUrl
 from modware.errors import SetupError
 from modware.modbus.pdu import MAX_REQUEST
 from modware.protocol import limits, requests
 from modware.protocol.session import DATA, Session
-from modware.transport.address import Address
 from modware.transport.connection import Connection
 from modware.transport.handler import Handler
 from tests.robustness.rig import JUST, KEYS
@@ -31,8 +31,8 @@ async def open_listener(rig, timeout=limits.MAX_TIMEOUT):
     pool = SimpleNamespace(
         events=rig.events, master_id=ids.__next__, dispatcher=lambda _: dispatcher
     )
-    listener = MasterListener(pool)
-    await listener.open(Address(HOST, 0))
+    listener = MasterListener(pool, ListenUrl(f"{HOST}:0"))
+    await listener.open()
     listener.set_routes([RouteSettings("plc1", timeout=timeout)])
     return dispatcher
 

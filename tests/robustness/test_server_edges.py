@@ -7,7 +7,7 @@ from unittest.mock import Mock
 import pytest
 
 from modware.audit.writer import AuditLog
-from modware.endpoints.url import DeviceUrl
+from modware.endpoints.url import EndpointUrl
 from modware.modbus.framer import DEVICE_SURPLUS
 from modware.modbus.pdu import MAX_REPLY
 from modware.protocol import limits
@@ -24,7 +24,7 @@ from tests.support.master import adu, read, registers
 from tests.support.peer import RawPeer
 from tests.support.tools import key
 
-URL = DeviceUrl("tcp://127.0.0.1:1")  # never dialled
+URL = EndpointUrl("tcp://127.0.0.1:1")  # never dialled
 
 
 class Client:

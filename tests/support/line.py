@@ -1,11 +1,12 @@
 """A Line in memory. The test is its port and its clock."""
 
+import collections
 import heapq
 import itertools
 import math
 from typing import NamedTuple
 
-from modware.endpoints.url import DeviceUrl
+from modware.endpoints.url import EndpointUrl
 from modware.runtime.events import ReplyStats
 from modware.server.devices.line import Line
 from modware.server.devices.queue import Job
@@ -38,8 +39,9 @@ class Bench:
     """It wakes the line only when asked to, so a forgotten alarm shows as a hang."""
 
     def __init__(self, url=TCP, **settings):
-        self.settings = DeviceSettings(DeviceUrl(url), **settings)
-        self.scheme = self.settings.url.scheme.removesuffix("+tcp")
+        self.counts = collections.Counter()
+        self.settings = DeviceSettings(EndpointUrl(url), **settings)
+        self.scheme = self.settings.url.framing.replace("mbap", "tcp")
         self.now = 100.0
         self.sent, self.notes, self.opened = [], [], []
         self.results, self.finished_at = {}, {}

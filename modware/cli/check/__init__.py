@@ -101,6 +101,9 @@ def check(
             else:
                 assert keys
                 settings = _from_flags(keys, server, device)
+        if not config_only:
+            report.certificates((each.tls for each in getattr(settings, "route", ())), True)
+            report.certificates((each.tls for each in getattr(settings, "device", ())), False)
         further = keyserver or (settings.keyserver if settings else ())
         if isinstance(settings, ClientSettings) and not config_only:
             process.run(check_client(report, settings, unit, further))

@@ -129,6 +129,7 @@ def _running_targets(
         report.passed(
             "service", f"running as pid {status['pid']}, on {', '.join(status['listen'])}"
         )
+        report.running_warnings(status)
         sick = not status.get("healthy", not status["problems"])
         for number, problem in enumerate(status["problems"]):
             add = report.failed if report.strict and sick and not number else report.warned
@@ -181,7 +182,9 @@ async def _check_server_path(
                 contextlib.suppress(HopFailed),
                 report.hop("device", "see the server's log", server),
             ):
-                await _probe(report, connection, answers, target, unit)
+                await _probe(
+                    report, connection, answers, target, target.unit if unit is None else unit
+                )
     finally:
         connection.close()
 

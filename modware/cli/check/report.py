@@ -4,11 +4,13 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import click
 
 from modware.cli import output
 from modware.cli.check import speed
+from modware.endpoints.certificates import Credentials, TlsSettings
 from modware.errors import ModwareError, printable
 from modware.identity.directory import Identity, Role
 from modware.identity.link import KeyServerLink
@@ -41,6 +43,23 @@ class CheckReport:
 
     def warned(self, hop: str, detail: str) -> None:
         self._add("warning", hop, detail)
+
+    def running_warnings(self, status: dict[str, Any]) -> None:
+        """Those that only the running service can know, such as a refused certificate."""
+        for text in status["warnings"]:
+            if all(hop["detail"] != text for hop in self._hops):
+                self.warned("service", text)
+
+    def certificates(self, files: Iterable[TlsSettings | None], accepting: bool) -> None:
+        for settings in dict.fromkeys(filter(None, files)):
+            with self.hop("certificate"):
+                credentials = Credentials(settings, accepting)
+            if problem := credentials.problem():
+                self.failed("certificate", problem)
+            else:
+                self.passed("certificate", f"{settings.cert} is valid, and fits its key")
+            for warning in credentials.warnings():
+                self.warned("certificate", warning)
 
     def not_in_force(self, hop: str, detail: str) -> None:
         """No failure unless strict, since a path may be checked before its first start."""

@@ -13,12 +13,12 @@ from modware.cli import output
 from modware.cli.check.report import CheckReport, HopFailed, describe_read, probe_link
 from modware.client.sessions import reasons
 from modware.daemon import monitor
-from modware.endpoints import schemes
 from modware.protocol.limits import CONNECT_TIMEOUT, MAX_DIALLED
 from modware.protocol.requests import ANSWERED
 from modware.runtime.events import Events, ReplyStats
 from modware.runtime.outages import describe_units
 from modware.server.devices import advice
+from modware.server.devices.access import DeviceAccess
 from modware.server.devices.port import DevicePort
 from modware.server.devices.queue import Job
 from modware.server.devices.settings import DeviceSettings
@@ -80,6 +80,7 @@ def _report_running(
     report: CheckReport, status: dict[str, Any], settings: ServerSettings | None
 ) -> None:
     report.passed("service", f"running as pid {status['pid']}, on {status['listen'][0]}")
+    report.running_warnings(status)
     for problem in (p for p in status["problems"] if not p.startswith("device ")):
         report.failed("service", problem)
     for device in status["devices"]:
@@ -98,19 +99,24 @@ def _report_running(
 
 
 async def _probe(report: CheckReport, settings: DeviceSettings, unit: int) -> None:
-    schemes.carrier(settings.url).require_support()
-    port, asker = DevicePort(settings, Events(), ReplyStats()), _ProbeOwner()
+    access = DeviceAccess(Events())
+    async with access.changing([settings]):
+        pass
+    port, asker = DevicePort(settings, Events(), ReplyStats(), access=access), _ProbeOwner()
     deadline = monotonic() + (MAX_DIALLED + 1) * CONNECT_TIMEOUT + settings.connect_delay + 1
     try:
         port.line.submit(Job(asker, 0, 0, unit, _READ, deadline))
         outcome, payload = await asker.result
     finally:
         port.close()
+        access.close()
     good, words = False, f"unit {unit}: {reasons.explain(payload)[1]}"
     if outcome == ANSWERED:
         good, words = describe_read(unit, _READ, payload)
     elif port.line.connector.error:
         words = advice.on_unreachable(port.line.connector.error)
+    else:
+        words += advice.on_never_answered(settings)
     if not good:
         raise report.failed("device", f"{settings.name}: {words}")
     report.passed("device", f"{settings.name} {words}")

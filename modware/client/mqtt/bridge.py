@@ -13,7 +13,7 @@ from modware.client.mqtt.settings import BridgeSettings, MqttSettings
 from modware.client.mqtt.target import Device, Target
 from modware.client.sessions.pool import SessionPool
 from modware.errors import ProtocolError, SetupError
-from modware.modbus import pdu as modbus
+from modware.modbus.dialects import STANDARD
 from modware.protocol.crypto import sha256
 from modware.runtime.events import log
 
@@ -133,7 +133,7 @@ class Bridge:
             command = command._replace(unit=target.unit)
 
         def refuse(result: str, code: str, why: str) -> None:
-            asked: dict[str, Any] = modbus.describe(command.pdu)
+            asked: dict[str, Any] = STANDARD.describe(command.pdu)
             self.events.note(
                 code, target.name if target else "", why, cookie=command.cookie,
                 target=str(command.place), unit=command.unit, **asked,

@@ -270,6 +270,11 @@ class Dispatcher:
         if self.connection:
             self.connection.send_control(MasterGone(master))
 
+    def master_gave_up(self, master: int) -> None:
+        """Drop what it has not yet sent, unless that would cost it its own device connection."""
+        if master not in self._private:
+            self.master_left(master)
+
     def device_left(self, master: int) -> None:
         if requester := self._private.pop(master, None):
             message = "its own device connection has ended"

@@ -1,6 +1,6 @@
 """A request on its way through the client, whichever front end it came from."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 from modware.protocol.requests import NOT_SENT
 
@@ -19,7 +19,7 @@ class Requester(Protocol):
 class Request:
     __slots__ = (
         "requester", "master", "device", "unit", "pdu", "arrived", "expires",
-        "done", "outcome", "payload", "proof",
+        "done", "outcome", "payload", "proof", "route",
     )  # fmt: skip
 
     def __init__(
@@ -42,3 +42,5 @@ class Request:
         self.payload = b""
         """The device's PDU if ANSWERED, else a reason code."""
         self.proof = b""
+        self.route: Any = None
+        """For its requester's own use."""

@@ -4,6 +4,7 @@ from typing import Any
 
 from modware.modbus.framer import Trouble
 from modware.modbus.pdu import MAX_REPLY
+from modware.modbus.recognition import framing_of
 from modware.server.devices.settings import DeviceSettings
 
 _LONGEST_DEAFNESS = 5.0  # the longest that equipment is known to ignore a new connection
@@ -20,7 +21,10 @@ _TROUBLE = {
     Trouble.FLOOD: "the device sends far more than was asked for; check that url is a Modbus port",
 }
 
-WRONG_REPLY = "the reply does not fit the request; check_replies = false would accept it"
+WRONG_REPLY = (
+    "the reply does not fit the request; check_replies = false would accept it, "
+    'and a flow computer needs dialect = "enron"'
+)
 NO_BROADCAST = (
     "unit 0 is a broadcast here, which needs a standard write and broadcast = true; "
     "to reach one unit, use its id or the route's unit_map"
@@ -57,6 +61,20 @@ def on_timeout(settings: DeviceSettings, since_connect: float, since_reply: floa
     if settings.echo:
         hints.append("remove echo = true unless the line echoes")
     return f"the device did not answer; {', or '.join(hints)}"
+
+
+def on_first_bytes(settings: DeviceSettings, heard: bytes) -> str:
+    """Of a device that has never answered: empty, unless it plainly speaks another framing."""
+    spoken = framing_of(heard)
+    right = spoken and settings.url.spoken_as(spoken)
+    return f"the device speaks another framing; set url = {right}" if right else ""
+
+
+def on_never_answered(settings: DeviceSettings) -> str:
+    """Most devices ignore a wrong framing, or hang up, so we can only name the likely ones."""
+    others = filter(None, map(settings.url.spoken_as, ("mbap", "rtu", "ascii")))
+    urls = " or ".join(others) if settings.url.carrier != "tls" else ""
+    return urls and f". It has never answered, so its url may have to be {urls}"
 
 
 def on_status(device: dict[str, Any]) -> str:

@@ -64,6 +64,9 @@ class Connector:
         self.state, self.error = State.DOWN, reason
         self._backoff.failed(now)
 
+    def retry_at_once(self) -> None:
+        self._backoff.succeeded()
+
     def drop(self) -> None:
         self.state = State.DOWN
         self._port.drop()

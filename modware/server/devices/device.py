@@ -9,6 +9,7 @@ from typing import Any
 from modware.protocol import limits
 from modware.protocol.requests import BUSY, NOT_SENT, PRIVATE
 from modware.runtime.events import Events, ReplyStats
+from modware.server.devices.access import DeviceAccess
 from modware.server.devices.addresses import AddressChoice
 from modware.server.devices.connector import State
 from modware.server.devices.line import Line
@@ -22,11 +23,15 @@ _RETIRE_POLL = 0.01
 
 class Device:
     def __init__(
-        self, settings: DeviceSettings, events: Events, hang_up: Callable[[Any, int], None]
+        self,
+        settings: DeviceSettings,
+        events: Events,
+        hang_up: Callable[[Any, int], None],
+        access: DeviceAccess | None = None,
     ) -> None:
         """`hang_up` tells an owner that one of its masters has lost its own connection."""
         self.settings, self._events, self._hang_up = settings, events, hang_up
-        self.name = settings.name
+        self.name, self.dialect, self._access = settings.name, settings.options.dialect, access
         self.flags = 0 if settings.shared else PRIVATE
         self.stats = ReplyStats()
         self._ports: dict[tuple[Owner, int] | None, DevicePort] = {}
@@ -35,7 +40,7 @@ class Device:
         self._addresses = AddressChoice(1 + len(settings.url.alternatives))
         self.submit: Callable[[Job], None] = self._submit_private
         if settings.shared:
-            port = self._ports[None] = DevicePort(settings, events, self.stats)
+            port = self._ports[None] = DevicePort(settings, events, self.stats, access=access)
             self.submit = port.line.submit
             listen = min(settings.timeout, settings.drain_time, _LONGEST_LISTEN)
             port.line.hold(monotonic() + max(listen, settings.settle_time))
@@ -45,8 +50,8 @@ class Device:
         return (port.line for port in list(self._ports.values()))
 
     def adopt(self, settings: DeviceSettings) -> None:
-        """Take on new settings, with the same `url` and `shared`, and keep the lines."""
-        self.settings, self.name = settings, settings.name
+        """Take on new settings, with the same `connection`, and keep the lines."""
+        self.settings, self.name, self.dialect = settings, settings.name, settings.options.dialect
         for line in self.lines():
             line.configure(settings)
 
@@ -69,7 +74,7 @@ class Device:
                 return job.owner.finish(job, BUSY, b"too_many_connections")
             ended = partial(self._hang_up, *master)
             self._ports[master] = DevicePort(
-                self.settings, self._events, self.stats, ended, self._addresses
+                self.settings, self._events, self.stats, ended, self._addresses, self._access
             )
         self._used_at[master] = monotonic()
         self._ports[master].line.submit(job)
@@ -131,12 +136,13 @@ class Device:
 
     def status(self) -> dict[str, Any]:
         lines, error, now = list(self.lines()), self.error, monotonic()
+        on_demand = not self.settings.shared or self.settings.idle_close is not None
         down = sorted({unit for line in lines for unit in line.health.outages.causes(now)})
         return {
             "name": self.name,
             "target": str(self.settings.url),
             "up": any(line.connector.state is State.UP for line in lines)
-            or not (self.settings.shared or error),
+            or (on_demand and not error),
             "error": error,
             "queued": sum(len(line.queue) for line in lines),
             "units_down": down,

@@ -1,6 +1,5 @@
 """Requests that have been sent, and how long each one's reply is waited for."""
 
-from modware.modbus import pdu as modbus
 from modware.server.devices.late import LateReplies
 from modware.server.devices.queue import Job
 from modware.server.devices.settings import DeviceSettings
@@ -33,7 +32,8 @@ class InFlight:
             del framer.expected[key]
             key, wait = BROADCAST, self._settings.turnaround
         if self._character:
-            reply = 0 if broadcast else framer.wire_size(modbus.likely_reply_size(job.pdu))
+            size = framer.options.dialect.likely_reply_size(job.pdu)
+            reply = 0 if broadcast else framer.wire_size(size)
             wait += (len(frame) + reply) * self._character
         job.sent_at = now
         self.jobs[key] = (job, now + wait)

@@ -7,12 +7,14 @@ from modware.protocol.limits import MAX_LATE_REPLIES
 class LateReplies:
     """A transaction id is simply not used again. Any other key has to be, so it rests first."""
 
-    __slots__ = ("framer", "resting", "_reserved")
+    __slots__ = ("framer", "resting", "held_up", "_reserved")
 
     def __init__(self, framer: Framer) -> None:
         self.framer = framer
         self.resting: dict[int, float] = {}
         """Keys that no request may take, and until when. Always the same dictionary."""
+        self.held_up: set[int] = set()
+        """Keys whose reply may be held up in TCP, on a connection that we have kept."""
         self._reserved: dict[int, None] = {}  # transaction ids, oldest first
 
     def watch(self, key: int, request: bytes, rest_until: float) -> None:
@@ -35,5 +37,6 @@ class LateReplies:
 
     def disconnected(self) -> None:
         """Resting keys stay: a converter passes on what the bus says to whoever is connected."""
+        self.held_up.clear()
         for key in list(self._reserved):
             self.forget(key)

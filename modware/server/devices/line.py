@@ -13,7 +13,7 @@ from functools import partial
 
 from modware.modbus import hidden
 from modware.modbus import pdu as modbus
-from modware.modbus.framer import Event, Trouble
+from modware.modbus.framer import LONGEST_FRAME, Event, Trouble
 from modware.protocol import limits
 from modware.protocol.requests import ANSWERED, BUSY, NOT_SENT, REFUSED, UNKNOWN
 from modware.runtime.events import Events, ReplyStats
@@ -25,8 +25,10 @@ from modware.server.devices.known_functions import KnownFunctions
 from modware.server.devices.pacing import Pacer
 from modware.server.devices.queue import FairQueue, Job
 from modware.server.devices.settings import DeviceSettings
+from modware.server.devices.sharing import SharedReads
 
 _UP = State.UP
+_DISTINCT = 4  # a shorter heartbeat could well be the start of a reply
 
 
 class Line:
@@ -47,6 +49,8 @@ class Line:
         """It may have left bytes in the device, so nothing may follow it on this connection."""
         self._silent_timeouts = 0
         self._taking = True
+        self._first_bytes = b""  # since the last request, until the device has answered one
+        self._active_at = 0.0
         self.configure(settings)
 
     def configure(self, settings: DeviceSettings) -> None:
@@ -59,6 +63,12 @@ class Line:
         self._unit_zero_is_special = settings.broadcast or settings.url.is_bus
         self._guards_stream = not (settings.url.is_bus or settings.trust_framing)
         self._guards_bus = settings.is_rtu and not settings.trust_framing
+        dialect, age = settings.options.dialect, settings.share_reads
+        self._answers, self._chatter = dialect.answers, settings.chatter
+        self._shared = None if age is None else SharedReads(age, dialect.is_shareable)
+        self._whole_frames = settings.url.is_datagram and not settings.url.is_bus
+        if self.connector.connected_at:  # idle_close may have come or gone
+            self._port.wake_at(0.0)
 
     def hold(self, until: float) -> None:
         """Send nothing before then, so that whatever comes meanwhile is dropped."""
@@ -85,6 +95,8 @@ class Line:
         now = self._clock()
         if not self._taking:
             self._fail(job, NOT_SENT, "device_down", "the device connection is being closed")
+        elif self._shared and (reply := self._shared.recent(job, self.queue, now)):
+            self._share(reply, [job])
         elif self._may_send(now) and not self.queue.clients and not self._resting:
             self._send(job, now)
         elif self.health.fails_fast(job.unit, now):
@@ -94,6 +106,11 @@ class Line:
             self._send_queued(now)
         else:
             self._fail(job, BUSY, "queue_full", "the queue is full; poll less, or raise queue_size")
+
+    def _share(self, reply: bytes, jobs: list[Job]) -> None:
+        for job in jobs:
+            self._events.counts["read_shared", self.settings.name] += 1
+            job.owner.finish(job, ANSWERED, reply)
 
     def withdraw(self, chosen: Callable[[Job], bool], code: str, message: str) -> None:
         """Fail the chosen jobs among those not yet sent."""
@@ -176,6 +193,9 @@ class Line:
                 self._defer(job, now)
                 return self._reconnect(now)
             framer.clear()
+        if self._sent.late.held_up and framer.key_of(unit) in self._sent.late.held_up:
+            self._defer(job, now)
+            return self._reconnect(now)
         if (self._pacer.settle or self._guards_bus) and self._waits_for_bus(job, now):
             return
         plain_read = 0 < pdu[0] <= 4 and not pdu[3] and 0 < pdu[4] <= 125
@@ -185,17 +205,29 @@ class Line:
             self._doubted = job
         # Reads may be batched into one write. Anything else leaves as its deadline is checked.
         batched = pdu[0] <= 4 and bool(self.in_flight)
+        if self._shared:
+            self._shared.sending(job, (other for other, _ in self.in_flight.values()))
         frame, until = self._sent.start(job, now, broadcast)
+        self._first_bytes = b""
         self._port.write(frame, batched)
         self._port.wake_at(until)
 
     # Replies
 
     def received(self, data: bytes) -> None:
-        now = self._clock()
+        if self._chatter and not (data := self._without_chatter(data)):
+            return
+        now = self._active_at = self._clock()
         if self._pacer.frame_gap:
             self._pacer.hold(now + self._pacer.frame_gap)
         self._handle(self._sent.framer.feed(data), now)
+        if self._whole_frames and self._sent.framer.buffer:  # no later datagram may complete it
+            self._handle(self._sent.framer.silence(), now)
+            self._sent.framer.clear()
+        if not self._stats.replies:
+            self._check_framing(data)
+        if self.settings.idle_close is not None:
+            self._port.wake_at(now + self.settings.idle_close)
         if self._sent.framer.wants_silence:
             self._sent.quiet_at = now + self.settings.silence_time
             self._port.wake_at(self._sent.quiet_at)
@@ -203,6 +235,25 @@ class Line:
             self._replace_if_doubted(now)
         if self.queue.clients:
             self._send_queued(now)
+
+    def _without_chatter(self, data: bytes) -> bytes:
+        """Only between frames, since a register may well hold the same bytes."""
+        while not self._sent.framer.buffer:
+            for each in self._chatter:
+                if data == each or (len(each) >= _DISTINCT and data.startswith(each)):
+                    data = data[len(each) :]
+                    break
+            else:
+                break
+        return data
+
+    def _check_framing(self, data: bytes) -> None:
+        self._first_bytes = (self._first_bytes + data)[:LONGEST_FRAME]
+        if message := advice.on_first_bytes(self.settings, self._first_bytes):
+            self._note("wrong_framing", message)
+
+    def _framing_hint(self) -> str:
+        return "" if self._stats.replies else advice.on_never_answered(self.settings)
 
     def _handle(self, events: list[Event], now: float) -> None:
         for event in events:
@@ -215,6 +266,7 @@ class Line:
                 self._pacer.hold(now + self._pacer.gap)
             waiting = self.in_flight.pop(key, None)
             if waiting is None:
+                self._sent.late.held_up.discard(key)
                 self._sent.late.forget(key)
                 self._pacer.unsettled(now)
                 self._note("late_reply", "dropped a reply that came too late; see timeout")
@@ -222,7 +274,7 @@ class Line:
             job = waiting[0]
             if self._pacer.settle:
                 self._pacer.answered(job, reply, now)
-            wrong = self.settings.check_replies and not modbus.answers(job.pdu, reply)
+            wrong = self.settings.check_replies and not self._answers(job.pdu, reply)
             if self.health.outages.streaks or reply[0] > 0x7F or wrong:
                 self._heard_from(job.unit, wrong or modbus.is_gateway_failure(reply), now)
             if wrong:
@@ -233,8 +285,13 @@ class Line:
             else:
                 if job is self._doubted and self._known.learn(job, reply):
                     self._doubted = None
+                if self._sent.late.held_up:  # TCP keeps order, so nothing earlier is on its way
+                    self._sent.late.held_up.clear()
+                others = self._shared and self._shared.answered(job, reply, self.queue)
                 job.owner.finish(job, ANSWERED, reply)
                 self._stats.replied(job.sent_at, now)
+                if others:
+                    self._share(reply, others)
 
     def _heard_from(self, unit: int, useless: bool, now: float) -> None:
         if self.health.answered(unit):
@@ -265,7 +322,7 @@ class Line:
 
     def _timeout_needs_reconnect(self) -> bool:
         """Without ids, a reply that is held up in TCP could come at any time."""
-        return not self._sent.framer.unique_keys and self.settings.url.address is not None
+        return not self._sent.framer.unique_keys and self.settings.url.carrier in ("tcp", "tls")
 
     # Time
 
@@ -285,10 +342,19 @@ class Line:
         self._send_queued(now)
         if due := self.queue.deadlines() + self._sent.deadlines():
             self._port.wake_at(min(due))
+        elif self.settings.idle_close is not None and self.connector.state is _UP:
+            self._close_if_idle(now, self._active_at + self.settings.idle_close)
+
+    def _close_if_idle(self, now: float, at: float) -> None:
+        if now < at:
+            return self._port.wake_at(at)
+        self._disconnect(now, "device_lost", "it was idle")
+        self.connector.retry_at_once()
 
     def _timed_out(self, key: int, now: float) -> None:
         job, until = self.in_flight.pop(key)
         self.hold(now + self._pacer.gap)
+        self._active_at = now
         if key == BROADCAST:
             if hidden.confuses_bystanders(job.pdu):
                 self._pacer.unsettled(self._sent.last_on_bus(job, now))
@@ -298,7 +364,7 @@ class Line:
         message = advice.on_timeout(
             self.settings, job.sent_at - self.connector.connected_at, job.sent_at - last_reply
         )
-        code, message = "device_timeout", advice.TORN if torn else message
+        code, message = "device_timeout", advice.TORN if torn else message + self._framing_hint()
         if near_miss := self._sent.framer.near_miss(key):
             code, message = near_miss.value, advice.on_trouble(near_miss, self.settings, True)
         self._fail(job, UNKNOWN, code, message)
@@ -311,13 +377,30 @@ class Line:
             self._note("device_silent", "reconnecting: the connection has gone silent")
             self.health.probe_all()
             self._reconnect(now)
+        elif self.settings.accept and self.settings.url.is_bus:
+            # A converter may take long to call again, so wait until this unit is asked again.
+            self._sent.late.held_up.add(key)
         elif torn or self._timeout_needs_reconnect():
             self._reconnect(now)
 
     # The connection
 
     def _connect_if_due(self, now: float) -> None:
-        self.connector.connect_if_due(now, wanted=bool(self.queue.clients))
+        wanted, connector = bool(self.queue.clients), self.connector
+        proven = connector.connected_at and not connector.error
+        if wanted or self.settings.idle_close is None or not proven:
+            connector.connect_if_due(now, wanted)
+
+    def replace_connection(self) -> None:
+        """With a new one, at once."""
+        now = self._clock()
+        if self.connector.state is State.CONNECTING and not self.settings.accept:
+            self.connector.drop()
+        self._reconnect(now, message="the connection was replaced")
+        self.health.probe_all()
+        self.connector.retry_at_once()
+        if self.connector.state is State.DOWN:
+            self._connect_if_due(now)
 
     def connected(self) -> None:
         now = self._clock()
@@ -325,6 +408,9 @@ class Line:
             self._note("device_connected", "connected to the device", logging.INFO)
         self.connector.connected(now)
         self.hold(now + self.settings.connect_delay)
+        if self.settings.idle_close is not None:
+            self._active_at = now
+            self._port.wake_at(now + self.settings.idle_close)
         self._send_queued(now)
 
     def connect_failed(self, reason: str) -> None:
@@ -336,7 +422,7 @@ class Line:
         if self.settings.shared:
             self._connect_if_due(now)
 
-    def lost(self) -> None:
+    def lost(self, reason: str = "") -> None:
         """The device closed the connection. When it was idle, that is no error."""
         now = self._clock()
         if self._sent.framer.wants_silence:
@@ -344,13 +430,14 @@ class Line:
             if self.connector.state is not _UP:
                 return
         fruitless = self.connector.was_fruitless(now, self._stats.last_reply)
-        if self.settings.url.address and not self.in_flight and fruitless:
-            self.connector.error = advice.TURNED_AWAY
+        dialled = self.settings.url.address and not self.settings.accept
+        if reason or (dialled and not self.in_flight and fruitless):
+            self.connector.error = reason or advice.TURNED_AWAY
             self._note("device_unreachable", self.connector.error)
         else:
             self._note("device_closed", "the device closed the connection", logging.DEBUG)
         self.health.probe_all()
-        self._reconnect(now)
+        self._reconnect(now, message=reason or "the connection ended" + self._framing_hint())
 
     def _reconnect(
         self, now: float, code: str = "device_lost", message: str = "the connection ended"

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
-from modware.endpoints import schemes
-from modware.endpoints.url import DeviceUrl
+from modware.endpoints.url import EndpointUrl
 from modware.errors import LinkError, ModwareError
 from modware.runtime.events import Events, ReplyStats
 from modware.runtime.tasks import Alarm
+from modware.server.devices.access import DeviceAccess
 from modware.server.devices.addresses import AddressChoice
 from modware.server.devices.advice import TURNED_AWAY
 from modware.server.devices.line import Line
@@ -23,6 +23,8 @@ class _DeviceProtocol(asyncio.Protocol):
         self.line: Line | None = None
         self.transport: asyncio.Transport | None = None
         self.gone = asyncio.Event()
+        self.error = ""
+        """The carrier's explanation of its end."""
 
     def connection_made(self, transport: Any) -> None:
         self.transport = transport
@@ -42,8 +44,9 @@ class _DeviceProtocol(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.gone.set()
+        self.error = str(exc) if isinstance(exc, ModwareError) else ""
         if self.line:
-            self.line.lost()
+            self.line.lost(self.error)
 
 
 class DevicePort:
@@ -54,10 +57,12 @@ class DevicePort:
         stats: ReplyStats,
         on_ended: Callable[[], None] = lambda: None,
         addresses: AddressChoice | None = None,
+        access: DeviceAccess | None = None,
     ) -> None:
         self.line = Line(settings, self, monotonic, events, stats)
         self._alarm = Alarm(self.line.wake)
-        self.on_ended = on_ended
+        self.on_ended, self._access = on_ended, access or DeviceAccess(events)
+        self._merges = not settings.url.is_datagram
         self._wire: _DeviceProtocol | None = None
         self._batch = b""
         self._addresses = addresses or AddressChoice(1 + len(settings.url.alternatives))
@@ -102,12 +107,12 @@ class DevicePort:
         wire.line = self.line
         self.line.connected()
 
-    async def _connect(self, wire: _DeviceProtocol, url: DeviceUrl) -> None:
-        await schemes.carrier(url).connect(wire, url, self.line.settings.timeout)
+    async def _connect(self, wire: _DeviceProtocol, url: EndpointUrl) -> None:
+        await self._access.connect(wire, self.line.settings, url)
         assert wire.transport
         if wire.transport.is_closing():
             vanished = f"{url.path} closed as soon as it was opened; check its plug"
-            raise LinkError("unreachable", TURNED_AWAY if url.address else vanished)
+            raise LinkError("unreachable", wire.error or (TURNED_AWAY if url.address else vanished))
 
     def switch_address(self) -> None:
         self._addresses.failed(self._in_use)
@@ -116,7 +121,7 @@ class DevicePort:
         self._addresses.timed_out(self._in_use, self._stats.last_reply)
 
     def write(self, frame: bytes, batched: bool) -> None:
-        if batched:
+        if batched and self._merges:
             if not self._batch:
                 asyncio.get_running_loop().call_soon(self._flush)
             self._batch += frame

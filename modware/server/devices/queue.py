@@ -1,5 +1,6 @@
 """Requests that wait for a device."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -15,7 +16,7 @@ class Owner(Protocol):
 class Job:
     __slots__ = (
         "owner", "number", "master", "unit", "pdu", "deadline", "device", "proof", "sent_at",
-        "hides_write",
+        "hides_write", "arrived", "generation",
     )  # fmt: skip
 
     def __init__(
@@ -26,6 +27,9 @@ class Job:
         self.device: Any = None
         self.proof: Any = None
         self.sent_at = 0.0
+        self.arrived = math.inf
+        self.generation: object = None
+        """These two are for sharing.py."""
         self.hides_write = False
         """A TCP device that lacks its function would find a forbidden write in its body."""
 

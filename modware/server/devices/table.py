@@ -42,7 +42,7 @@ def _reuse_or_create(
     order = [settings.name for settings in missing]
     for same_name in (True, False):  # two devices may have one url
         for settings, device in list(product(missing, spare)):
-            fits = (device.settings.url, device.settings.shared) == (settings.url, settings.shared)
+            fits = device.settings.connection == settings.connection
             free = settings in missing and device in spare
             if fits and free and (device.name == settings.name) == same_name:
                 missing.remove(settings)

@@ -12,7 +12,7 @@ from keyserver.cli.access import allow
 from modware.cli import config
 from modware.client.masters.settings import RouteSettings
 from modware.endpoints.serial import require_support
-from modware.endpoints.url import DeviceUrl
+from modware.endpoints.url import EndpointUrl
 from modware.errors import SetupError
 from modware.server.devices.settings import DeviceSettings
 from modware.server.settings import ServerSettings
@@ -45,9 +45,9 @@ def build(*devices):
     ],
 )
 def test_a_url_gives_the_place_and_the_line_settings(text, place, line):
-    url = DeviceUrl(text)
+    url = EndpointUrl(text)
     assert str(url.address or url.path) == place
-    assert (url.baud, url.parity, url.data_bits, url.stop_bits) == line
+    assert url.line[:4] == line
 
 
 @pytest.mark.parametrize(

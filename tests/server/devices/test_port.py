@@ -4,7 +4,7 @@ import asyncio
 import math
 from types import SimpleNamespace
 
-from modware.endpoints.url import DeviceUrl
+from modware.endpoints.url import EndpointUrl
 from modware.runtime.events import Events, ReplyStats
 from modware.server.devices.port import DevicePort
 from modware.server.devices.queue import Job
@@ -14,7 +14,7 @@ from tests.support.master import adu, read, write
 
 def connected_port():
     port = DevicePort(
-        DeviceSettings(DeviceUrl("tcp://plc"), max_in_flight=8), Events(), ReplyStats()
+        DeviceSettings(EndpointUrl("tcp://plc"), max_in_flight=8), Events(), ReplyStats()
     )
     written, owner = [], SimpleNamespace(name="hmi", finish=lambda *_: None)
     port._write = written.append

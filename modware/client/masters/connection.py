@@ -1,0 +1,137 @@
+"""What all masters have in common, whatever their framing and carrier."""
+
+import asyncio
+from typing import Any, Protocol
+
+from modware.client.masters.route import Route, RouteTable
+from modware.client.sessions.request import Request
+from modware.endpoints.certificates import subject_and_role
+from modware.errors import ModwareError
+from modware.modbus import pdu as modbus
+from modware.protocol import limits
+from modware.protocol.requests import ANSWERED, NOT_SENT, REFUSED, UNKNOWN
+from modware.transport import sockets
+
+OUTAGES = (NOT_SENT, UNKNOWN)
+
+
+class MasterOwner(Protocol):
+    """The listener, as its connections see it."""
+
+    def routes_for(self, master: "MasterConnection") -> RouteTable | None: ...
+
+    def welcome(self, master: "MasterConnection") -> bool: ...
+
+    def note(self, master: "MasterConnection", code: str, message: str, **fields: Any) -> None: ...
+
+    def warn(self, master: "MasterConnection", code: str, message: str) -> None:
+        """As `note`, and `status` and `check` show it for a while."""
+
+    def check_framing(self, master: "MasterConnection", data: bytes) -> bool:
+        """Whether these bytes are plainly of another framing, which has then been logged."""
+
+    def junk(self, master: "MasterConnection") -> None: ...
+
+    def gave_up(self, master: "MasterConnection", timeout: float) -> None: ...
+
+    def forget(self, master: "MasterConnection") -> None: ...
+
+
+class MasterConnection(asyncio.Protocol):
+    table: RouteTable
+
+    def __init__(self, owner: MasterOwner, master_id: int) -> None:
+        self._owner, self._id = owner, master_id
+        self.present = True
+        self.known = False
+        """It has sent a request."""
+        self.active_at = 0.0
+        self.used: set[Route] = set()
+        self._closing = False
+        self._holder: tuple[str, str | None] | None = None  # its certificate's subject and role
+
+    @property
+    def waits(self) -> bool:
+        raise NotImplementedError
+
+    def on_outcome(self, request: Request, now: float) -> None:
+        raise NotImplementedError
+
+    def hang_up(self) -> None:
+        """Close once the requests already taken have their replies."""
+        raise NotImplementedError
+
+    def connection_made(self, transport: Any) -> None:
+        self.transport: asyncio.Transport = transport
+        self.host = sockets.endpoint(transport, "peername").host
+        table = self._owner.routes_for(self)
+        if table is None:
+            return self.abort()
+        self.table = table
+        transport.set_write_buffer_limits(limits.MASTER_WRITE_BUFFER)
+        sockets.keep_alive(transport)
+
+    def _request(self, route: Route | None, unit: int, pdu: bytes, since: float) -> Request:
+        """One for its route's dispatcher, or else one that is already done."""
+        if route is None:
+            message = "exception 0A: no route takes this unit from this master; see units"
+            self._owner.note(self, "no_route", message, unit=unit)
+            return self._refused(pdu, since, NOT_SENT)
+        if route.roles is not None and not self._role_allows(route, pdu):
+            return self._refused(pdu, since, REFUSED)
+        request = Request(
+            self, self._id, route.device, route.units[unit], pdu, since, route.timeout
+        )
+        request.route = route
+        self.used.add(route)
+        return request
+
+    def _refused(self, pdu: bytes, now: float, outcome: int) -> Request:
+        request = Request(self, self._id, b"", 0, pdu, now, limits.MAX_TIMEOUT)
+        request.done, request.outcome = True, outcome
+        return request
+
+    def _role_allows(self, route: Route, pdu: bytes) -> bool:
+        assert route.roles is not None
+        if self._holder is None:
+            self._holder = subject_and_role(self.transport.get_extra_info("peer_certificate"))
+        subject, role = self._holder
+        if role is None:
+            message = f"the certificate of {subject} has no role; issue one with a role"
+            self._owner.warn(self, "no_role", f"exception 01: {message}")
+        elif role not in route.roles:
+            message = f"{subject} has the role {role[:64]!r}, which is not in roles; add it"
+            self._owner.warn(self, "unknown_role", f"exception 01: {message}")
+        elif route.roles[role].matches("", None, pdu):
+            return True
+        else:
+            message = f"exception 01: the role {role!r} may only {route.roles[role].access}"
+            self._owner.note(self, "role_refused", message, subject=subject, function=pdu[0])
+        return False
+
+    def abort(self) -> None:
+        self._closing = True
+        self.transport.abort()
+
+    def _leave(self) -> None:
+        if self.present:
+            self.present = False
+            for dispatcher in {route.dispatcher for route in self.used}:
+                dispatcher.master_left(self._id)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._closing = True
+        if isinstance(exc, ModwareError):
+            self._owner.warn(self, exc.code, f"refused the master at {self.host}: {exc}")
+        self._leave()
+        self._owner.forget(self)
+
+
+def reply_to(request: Request) -> bytes:
+    """The PDU for a request that is done. Empty if the master is to get none."""
+    if request.outcome == ANSWERED:
+        return request.payload
+    silent = request.route and request.route.settings.on_failure != "exception"
+    if silent and request.outcome in OUTAGES:
+        return b""
+    return modbus.exception(request.pdu, request.outcome)
