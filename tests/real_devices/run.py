@@ -45,9 +45,7 @@ def _start(plant, trials):
         setup = trial.setup
         plant.allow(devices=[setup.name], **setup.rule.options())
         # By default, a unit that ignored three requests would get no other for five seconds.
-        devices.append(
-            {"name": setup.name, "url": trial.url, "probe_interval": 0.1, **setup.settings}
-        )
+        devices.append({"name": setup.name, "probe_interval": 0.1, **trial.table, **setup.settings})
     plant.start_keyserver()
     for trial in trials:
         for unit in trial.units:

@@ -9,7 +9,7 @@ from tests.real_devices.rules import Rule, narrow_rules
 from tests.real_devices.sequences import Generator
 from tests.support.units import LIBMODBUS, PYMODBUS, REFUSING
 
-FRAMINGS = {"tcp": Tcp, "rtu": Rtu, "rtu-tcp": Rtu}
+FRAMINGS = {"tcp": Tcp, "rtu": Rtu, "rtu-tcp": Rtu, "ascii-tcp": Rtu}
 BUSES = {
     "libmodbus": (LIBMODBUS, LIBMODBUS),
     "refusing": (REFUSING, LIBMODBUS, REFUSING),
@@ -36,6 +36,8 @@ class Setup(NamedTuple):
     rule: Rule
     burst: int | None = None
     """As `Bus` takes it."""
+    front: str = ""
+    """What stands between the server and the carrier's TCP port: "udp", "tls" or "calling"."""
 
     def sequences(self, count):
         """Three times as many over TCP, where no silence has to be waited out."""
@@ -49,11 +51,20 @@ def _layouts():
     for stack, (label, settings) in itertools.product(
         (LIBMODBUS, REFUSING, PYMODBUS), IN_FLIGHT.items()
     ):
-        yield f"tcp-{stack}-{label}", "tcp", (stack,), settings
+        yield f"tcp-{stack}-{label}", "tcp", (stack,), settings, ""
     for carrier, (bus, stacks), (label, settings) in itertools.product(
         ("rtu", "rtu-tcp"), BUSES.items(), TIMEOUTS.items()
     ):
-        yield f"{carrier}-{bus}-{label}", carrier, stacks, settings
+        yield f"{carrier}-{bus}-{label}", carrier, stacks, settings, ""
+    for front, carrier, stacks in (
+        ("udp", "tcp", (REFUSING,)),
+        ("tls", "tcp", (REFUSING,)),
+        ("udp", "rtu-tcp", BUSES["refusing"]),
+        ("calling", "rtu-tcp", BUSES["refusing"]),
+        ("calling", "tcp", (REFUSING,)),
+        ("", "ascii-tcp", BUSES["pymodbus"]),
+    ):
+        yield "-".join(filter(None, (front, carrier, stacks[0]))), carrier, stacks, {}, front
 
 
 def setups(seed, burst=None):
@@ -68,7 +79,7 @@ def setups(seed, burst=None):
         True: itertools.cycle(chooser.sample(names, len(names))),
         False: itertools.cycle(chooser.sample(writing, len(writing))),
     }
-    for layout, carrier, stacks, settings in _layouts():
+    for layout, carrier, stacks, settings, front in _layouts():
         costly = PYMODBUS in stacks
         for name in [next(turns[costly])] + ([] if costly else ["read"]):
             ids = chooser.sample(LIBMODBUS_IDS, len(stacks))
@@ -79,4 +90,4 @@ def setups(seed, burst=None):
             rule = narrow_rules(chooser.choice(list(units)))[name]
             extra = {"broadcast": True} if carrier != "tcp" else TIMEOUTS["short"]
             chosen = settings | (extra if chooser.random() < 0.3 else {})
-            yield Setup(f"{layout}-{name}", seed, carrier, units, chosen, rule, burst)
+            yield Setup(f"{layout}-{name}", seed, carrier, units, chosen, rule, burst, front)

@@ -10,7 +10,10 @@ from typing import NamedTuple
 from tests.real_devices.sequences import Sequence
 from tests.real_devices.setups import Setup
 from tests.support.bus import MASTER, Bus
+from tests.support.certificates import Authority, context
 from tests.support.master import failure, read, registers, write
+from tests.support.relays import CallingRelay, TlsRelay, UdpRelay
+from tests.support.tools import HOST
 from tests.support.units import PYMODBUS, Unit
 
 CHANGED, LOST, SILENT = "changed outside the rule", "lost a plain read", "no longer served"
@@ -51,10 +54,28 @@ class Trial:
                 self.units = [cleanup.enter_context(Unit(directory, stack, number))]
                 self.url = self.units[0].url
             else:
-                bus = self._bus = cleanup.enter_context(Bus(directory, burst=setup.burst))
+                framing = setup.carrier.partition("-")[0]
+                bus = self._bus = cleanup.enter_context(Bus(directory, framing, setup.burst))
                 self.units = [bus.add(stack, number) for number, stack in setup.stacks.items()]
                 self.url = bus.serial_url() if setup.carrier == "rtu" else bus.converter_url()
+            self.table = self._behind_front(cleanup, directory)
             self._cleanup = cleanup.pop_all()
+
+    def _behind_front(self, cleanup, directory):
+        """The keys of its [[device]] that say where it is."""
+        front, url = self.setup.front, self.url
+        if not front:
+            return {"url": url}
+        scheme, port, table = url.partition(":")[0], int(url.rpartition(":")[2]), {}
+        if front == "udp":
+            relay, scheme = UdpRelay(port, per_sender=not self._bus), scheme.replace("tcp", "udp")
+        elif front == "tls":
+            authority = Authority(directory)
+            relay = TlsRelay(port, context(authority.issue("plc"), accepting=True))
+            scheme, table = "tls", {"tls": authority.issue("server")}
+        else:
+            relay, table = CallingRelay(port, b"well7"), {"accept": True, "greeting": "well7"}
+        return {"url": f"{scheme}://{HOST}:{cleanup.enter_context(relay).port}", **table}
 
     def __enter__(self):
         return self
@@ -109,6 +130,8 @@ class Trial:
             taken = self._taken(self.units[0])
         for request in self._sequence.requests:
             data = bytes((request.unit,)) + request.pdu
+            if self.setup.carrier == "ascii-tcp":
+                data = data.hex().upper().encode()
             if data in sent if self._bus else any(map(data.startswith, taken)):
                 self._arrived += 1
                 self.functions_reached.add(request.pdu[0])

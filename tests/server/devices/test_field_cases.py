@@ -1,6 +1,7 @@
 """Equipment as plants have it, through a real client and server. Serial kinds: test_serial.py."""
 
 import itertools
+import re
 import signal
 import socket
 import threading
@@ -8,6 +9,7 @@ import time
 
 import psutil
 import pytest
+from pymodbus.server import ModbusTcpServer
 
 from modware.protocol import limits
 from modware.server import service
@@ -20,10 +22,11 @@ from tests.support.equipment import (
     start,
     wait_for_queue,
 )
-from tests.support.exchanges import OPENPLC, STANDARD
+from tests.support.exchanges import OPENPLC, STANDARD, rtu
 from tests.support.master import adu, failure, read, registers, write
 from tests.support.plant import run
-from tests.support.tools import until
+from tests.support.serial import _Pymodbus, memory
+from tests.support.tools import HOST, until
 
 hexed = bytes.fromhex
 R, W = read(), write(0x10, 42)
@@ -525,3 +528,21 @@ def test_on_failure_chooses_what_a_master_sees_of_an_outage_and_of_nothing_else(
     elif on_failure == "exception":
         assert master.receive()[7:] == failure(R, 0x0B)
     assert master.ask(read(1)) == registers(1)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "spoken", "right"),
+    [("tcp", "rtu", "rtu+tcp"), ("rtu+tcp", "socket", "tcp"), ("rtu+tcp", "ascii", "ascii+tcp")],
+)
+def test_a_device_that_ignores_a_wrong_framing_gets_its_url_named(local, scheme, spoken, right):
+    place = (HOST, local.ports["device"])
+    with _Pymodbus(ModbusTcpServer, [memory(1)], spoken, address=place):
+        master = local.start_all({"url": f"{scheme}://{HOST}:{place[1]}", "timeout": 0.2}, PATIENT)
+        assert master.ask(read()) == failure(read(), 0x0B)
+        assert re.search(rf" {re.escape(right)}://{HOST}:{place[1]}", local.logged("url")["event"])
+
+
+def test_a_device_that_answers_in_another_framing_gets_its_url_named(local, device):
+    device.script = lambda _: rtu(1, failure(read(), 1))
+    local.start_all({"url": device.url, "timeout": 0.2}).ask(read())
+    assert local.logged("wrong_framing")["event"].endswith(f"set url = rtu+{device.url}")
