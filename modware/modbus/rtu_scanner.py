@@ -64,7 +64,7 @@ class RtuScanner(RequestScanner):
             unfinished = max(sizes, default=0) > len(data)
             if not quiet and (unfinished or not fitting or not self._in_step):
                 break
-            if unfinished and self._may_go_on(data, bool(fitting)):
+            if unfinished and self._may_go_on(data, fitting):
                 claim = self._reads[0].time + _CLAIM + max(sizes) * self._character_time
                 if now < claim:
                     self.due = claim
@@ -87,15 +87,19 @@ class RtuScanner(RequestScanner):
             sizes.append(_frame_size(modbus.reply_size(data[1 : _MAX_FRAME - 2]), data))
         return [size for size in sizes if 0 < size <= _MAX_FRAME]
 
-    def _may_go_on(self, data: bytes, fits_as_request: bool) -> bool:
-        """Whether a quiet may be only a gap in this frame. A glitch reads as 0, or as over 247."""
-        if not fits_as_request:
-            return 0 < data[0] <= 247
+    def _may_go_on(self, data: bytes, fitting: list[int]) -> bool:
+        """Whether a quiet may be only a gap in this frame, whose longer reading is unfinished."""
+        if not fitting:
+            return 0 < data[0] <= 247  # a glitch reads as 0, or as over 247
+        reply_is_longer = fitting[0] == _request_size(data)
+        return self._is_awaited_reply(data) == reply_is_longer
+
+    def _is_awaited_reply(self, data: bytes) -> bool:
         asked = self._asked
         if not asked or data[:2] != asked[:2] or data.startswith(asked):
             return False
         expected = modbus.likely_reply_size(asked[1:-2])
-        sized_by_quantity = asked[1] in modbus.ADDRESSED
+        sized_by_quantity = asked[1] in (1, 2, 3, 4, 23)
         return not sized_by_quantity or 2 + data[2] in (expected, 2 * expected - 2)  # or 32 bits
 
     def _pauses(self) -> list[int]:

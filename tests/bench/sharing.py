@@ -30,13 +30,19 @@ def poll(master, first, cycles):
 
 def measure(settings, cycles):
     """With the default timeouts. Each load gives reads served/s, failures and requests a cycle."""
-    with tempfile.TemporaryDirectory() as path, PacedBus(Path(path)) as bus, Plant(Path(path)) as plant:
+    with (
+        tempfile.TemporaryDirectory() as path,
+        PacedBus(Path(path)) as bus,
+        Plant(Path(path)) as plant,
+    ):
         plant.start_all({"url": bus.url, **settings}).wait_until_served()
         for count in MASTERS:
             masters, before = [plant.master() for _ in range(count)], bus.requests
             first = time.monotonic() + 2 * PERIOD  # so that the last load has left nothing behind
             with ThreadPoolExecutor(count) as pool:
-                outcomes = sum(pool.map(poll, masters, [first] * count, [cycles] * count), Counter())
+                outcomes = sum(
+                    pool.map(poll, masters, [first] * count, [cycles] * count), Counter()
+                )
             seconds = max(time.monotonic() - first, cycles * PERIOD)
             yield outcomes["served"] / seconds, outcomes["failed"], (bus.requests - before) / cycles
 
@@ -46,7 +52,9 @@ def main(cycles):
     print("|---|---|---|---|---|")
     for name, settings in SETTINGS.items():
         for count, (served, failed, asked) in zip(MASTERS, measure(settings, cycles), strict=True):
-            print(f"| {name} | {count} | {served:.1f} | {failed} of {count * cycles} | {asked:.1f} |")
+            print(
+                f"| {name} | {count} | {served:.1f} | {failed} of {count * cycles} | {asked:.1f} |"
+            )
     print(f"The line's limit is {1 / exchange_time(REGISTERS):.1f} requests/s.")
 
 

@@ -69,6 +69,7 @@ class Pairings:
             return client.ModbusSerialClient(self.place(scheme), baudrate=115200, **options)
         if carrier == "tls":
             options["sslctx"] = context(self._authority.issue("scada"))
+            del options["framer"]
         kind = getattr(client, f"Modbus{carrier.title()}Client")
         return kind(HOST, port=self.place(scheme), **options)
 

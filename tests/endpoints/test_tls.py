@@ -1,5 +1,6 @@
 """Modbus/TCP Security, towards masters and towards devices."""
 
+import contextlib
 import signal
 import socket
 import ssl
@@ -51,9 +52,19 @@ def test_a_role_narrows_what_a_master_may_do(local, device, authority):
             write(0, 0) if may_write else failure(write(0, 0), 1)
         )
     assert device.writes == [write(0, 0)]
-    said = check(local, "hmi")
+    said = str(local.status(local.client)["warnings"])
     for words in ("the certificate of CN=scada has no role", "has the role 'operator'"):
         assert local.lines(words) and words in said
+
+
+def test_check_names_the_masters_that_the_running_client_has_refused(plant, device, authority):
+    plant.start_all(device.url, [{}, listen(plant, authority.issue("client"), roles=ROLES)])
+    stranger = Authority(plant.path, "other").issue("stranger", trusting=authority)
+    for table in (authority.issue("old", days=-1), stranger, authority.issue("scada")):
+        with contextlib.suppress(OSError):
+            connect(plant, table).ask(read())
+    said = check(plant, "hmi")
+    assert all(words in said for words in ("has expired", "add its CA to", "CN=scada has no role"))
 
 
 def test_a_role_never_widens_the_rules(local, device, authority):
@@ -76,7 +87,7 @@ def test_a_bad_certificate_gets_a_fatal_alert_and_is_named(local, device, author
             connect(local, table, version).receive()
         local.logged(code)
     assert connect(local, authority.issue("scada"), version).ask(read()) == registers(0)
-    said = check(local, "hmi")
+    said = str(local.status(local.client)["warnings"])
     assert all(words in said for words in ("has expired", "add its CA to", "no certificate"))
 
 
@@ -164,7 +175,7 @@ def test_a_device_with_a_bad_certificate_gets_nothing_and_is_named(
         assert master.ask(write(0, 1), unit)[0] == 0x86
         local.logged(words)
     assert not device.writes
-    said = check(local, "plc1")
+    said = check(local, "hmi")
     assert all(words in said for words in list(cases)[:3])
 
 

@@ -106,7 +106,7 @@ class MasterConnection(asyncio.Protocol):
             return True
         else:
             message = f"exception 01: the role {role!r} may only {route.roles[role].access}"
-            self._owner.note(self, "role_refused", message, subject=subject, function=pdu[0])
+            self._owner.note(self, "role_refused", message, holder=subject, function=pdu[0])
         return False
 
     def abort(self) -> None:
