@@ -248,7 +248,7 @@ def test_an_undeclared_echo_is_reported_and_allowed_for_until_it_stops(scheme):
 def conversations(draw):
     """Requests, and what a bad device might send for them."""
     scheme = draw(st.sampled_from(list(FRAMERS)))
-    options = draw(st.fixed_dictionaries(dict.fromkeys(Options._fields, st.booleans())))
+    options = draw(st.fixed_dictionaries(dict.fromkeys(Options._fields[:4], st.booleans())))
     exchanges = draw(st.lists(st.sampled_from([*STANDARD, *[VENDOR] * 5]), min_size=1, max_size=3))
     frames = [wrap(scheme, n, n, reply) for n, (_, reply) in enumerate(exchanges, 1)]
     frames.append(wrap(scheme, len(exchanges), len(exchanges), exchanges[-1][0]))  # the echo

@@ -4,7 +4,6 @@ from typing import Any
 
 from modware.modbus.framer import Trouble
 from modware.modbus.pdu import MAX_REPLY
-from modware.modbus.recognition import framing_of
 from modware.server.devices.settings import DeviceSettings
 
 _LONGEST_DEAFNESS = 5.0  # the longest that equipment is known to ignore a new connection
@@ -61,13 +60,6 @@ def on_timeout(settings: DeviceSettings, since_connect: float, since_reply: floa
     if settings.echo:
         hints.append("remove echo = true unless the line echoes")
     return f"the device did not answer; {', or '.join(hints)}"
-
-
-def on_first_bytes(settings: DeviceSettings, heard: bytes) -> str:
-    """Of a device that has never answered: empty, unless it plainly speaks another framing."""
-    spoken = framing_of(heard)
-    right = spoken and settings.url.spoken_as(spoken)
-    return f"the device speaks another framing; set url = {right}" if right else ""
 
 
 def on_never_answered(settings: DeviceSettings) -> str:

@@ -13,7 +13,7 @@ from functools import partial
 
 from modware.modbus import hidden
 from modware.modbus import pdu as modbus
-from modware.modbus.framer import LONGEST_FRAME, Event, Trouble
+from modware.modbus.framer import Event, Trouble
 from modware.protocol import limits
 from modware.protocol.requests import ANSWERED, BUSY, NOT_SENT, REFUSED, UNKNOWN
 from modware.runtime.events import Events, ReplyStats
@@ -21,6 +21,7 @@ from modware.server.devices import advice
 from modware.server.devices.connector import Connector, Port, State
 from modware.server.devices.health import UnitHealth
 from modware.server.devices.in_flight import BROADCAST, InFlight
+from modware.server.devices.intake import FramingWatch, without_chatter
 from modware.server.devices.known_functions import KnownFunctions
 from modware.server.devices.pacing import Pacer
 from modware.server.devices.queue import FairQueue, Job
@@ -28,7 +29,6 @@ from modware.server.devices.settings import DeviceSettings
 from modware.server.devices.sharing import SharedReads
 
 _UP = State.UP
-_DISTINCT = 4  # a shorter heartbeat could well be the start of a reply
 
 
 class Line:
@@ -49,7 +49,7 @@ class Line:
         """It may have left bytes in the device, so nothing may follow it on this connection."""
         self._silent_timeouts = 0
         self._taking = True
-        self._first_bytes = b""  # since the last request, until the device has answered one
+        self._watch = FramingWatch()
         self._active_at = 0.0
         self.configure(settings)
 
@@ -208,15 +208,17 @@ class Line:
         if self._shared:
             self._shared.sending(job, (other for other, _ in self.in_flight.values()))
         frame, until = self._sent.start(job, now, broadcast)
-        self._first_bytes = b""
+        self._watch.heard = b""
         self._port.write(frame, batched)
         self._port.wake_at(until)
 
     # Replies
 
     def received(self, data: bytes) -> None:
-        if self._chatter and not (data := self._without_chatter(data)):
-            return
+        if self._chatter and not self._sent.framer.buffer:
+            data = without_chatter(data, self._chatter)
+            if not data:
+                return
         now = self._active_at = self._clock()
         if self._pacer.frame_gap:
             self._pacer.hold(now + self._pacer.frame_gap)
@@ -224,8 +226,8 @@ class Line:
         if self._whole_frames and self._sent.framer.buffer:  # no later datagram may complete it
             self._handle(self._sent.framer.silence(), now)
             self._sent.framer.clear()
-        if not self._stats.replies:
-            self._check_framing(data)
+        if not self._stats.replies and (message := self._watch.hear(data, self.settings)):
+            self._note("wrong_framing", message)
         if self.settings.idle_close is not None:
             self._port.wake_at(now + self.settings.idle_close)
         if self._sent.framer.wants_silence:
@@ -235,22 +237,6 @@ class Line:
             self._replace_if_doubted(now)
         if self.queue.clients:
             self._send_queued(now)
-
-    def _without_chatter(self, data: bytes) -> bytes:
-        """Only between frames, since a register may well hold the same bytes."""
-        while not self._sent.framer.buffer:
-            for each in self._chatter:
-                if data == each or (len(each) >= _DISTINCT and data.startswith(each)):
-                    data = data[len(each) :]
-                    break
-            else:
-                break
-        return data
-
-    def _check_framing(self, data: bytes) -> None:
-        self._first_bytes = (self._first_bytes + data)[:LONGEST_FRAME]
-        if message := advice.on_first_bytes(self.settings, self._first_bytes):
-            self._note("wrong_framing", message)
 
     def _framing_hint(self) -> str:
         return "" if self._stats.replies else advice.on_never_answered(self.settings)
