@@ -5,6 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from modware.endpoints.url import SCHEMES
+
 GROUPS = {"modware_keyserver": ["keys"], "modware_servers": ["box"]}
 FLEET = GROUPS | {"modware_clients": ["hmi"]}
 ACCEPTS = {"modware_client_settings": {"accept": "0.0.0.0:5022"}}
@@ -235,6 +237,31 @@ def test_the_firewall_guards_every_address_of_a_device(filters):
         "define DEVICES_IPV6 = { 2001:db8::7 }",
         "define LOCAL_PORTS = { 1 }",
     ]
+
+
+@pytest.mark.parametrize("scheme", [s for s, pair in SCHEMES.items() if pair.carrier != "serial"])
+def test_the_firewall_guards_a_device_on_every_carrier_but_no_converters_port(filters, scheme):
+    devices = [{"url": f"{scheme}://{host}"} for host in ("192.0.2.50", "localhost")]
+    devices.append({"url": "rtu+tcp://0.0.0.0:4001", "accept": True})
+    assert filters.firewall(devices, []).splitlines()[1::2] == [
+        "define DEVICES_IPV4 = { 192.0.2.50 }",
+        f"define LOCAL_PORTS = {{ {802 if scheme == 'tls' else 502} }}",
+    ]
+
+
+def test_routes_may_listen_at_urls(filters):
+    routes = [
+        {"listen": "udp://0.0.0.0:802"},
+        {"listen": "tls://[::]", "destination": "192.0.2.5:802"},
+    ]
+    assert "192.0.2.5 . 802 : 802" in filters.inline(routes)
+    assert not filters.serial([*routes, {"listen": "[::]:502"}, {}])
+    assert filters.serial([*routes, {"listen": "rtu:///dev/ttyS0"}])
+
+
+def test_only_a_converter_at_a_low_port_earns_the_server_a_privilege(filters):
+    low, high = ({"url": f"tcp://0.0.0.0:{port}", "accept": True} for port in (502, 4001))
+    assert filters.low_port([high, low]) and not filters.low_port([high, {"url": "tcp://plc"}])
 
 
 def test_a_serial_port_is_found_in_a_list_of_urls(filters):

@@ -177,6 +177,22 @@ def test_the_firewall_guards_a_device_on_the_box_at_every_address(net, filters, 
     assert net.reaches("127.0.0.1", net.box, NOBODY)
 
 
+def test_the_firewall_guards_a_udp_device_on_the_box(net, filters):
+    net.route()
+    with net.box.inside():
+        device = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    with device, net.office.inside(), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as master:
+        device.bind(("0.0.0.0", 502))
+        master.settimeout(10)
+        master.connect((BOX, 502))
+        master.send(b"before")
+        assert device.recv(99) == b"before"
+        net.load_table("firewall", filters.firewall([{"url": "udp://localhost"}], [BOX]))
+        master.send(b"after")
+        with pytest.raises(ConnectionRefusedError):
+            master.recv(99)
+
+
 def test_the_firewall_works_on_a_bridge(net, deploy):
     net.bridge(filtered=False)
     net.device(PLC)

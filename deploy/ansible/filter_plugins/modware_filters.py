@@ -19,10 +19,12 @@ VARIABLES = frozenset(
         *("server_firewall", "server_heartbeat", "server_patience", "server_dial_out"),
         *("client_name", "client_routes", "client_settings", "client_check", "client_mqtt"),
         *("client_address", "client_heartbeat", "client_patience"),
+        *("server_certificates", "client_certificates"),
     )
 )
 _GROUPS = {"server": "modware_servers", "client": "modware_clients"}
 _PORT = 5020
+_SERIAL, _OVER_TCP = ("rtu", "ascii"), ("tcp", "rtu+tcp", "ascii+tcp", "tls")
 _TIMES = ("heartbeat", "patience")
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _YES, _NO = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
@@ -254,10 +256,23 @@ def _defines(elements: Mapping[str, Iterable[object]]) -> str:
     return "".join(f"define {name} = {{ {listed} }}\n" for name, listed in lists.items())
 
 
+def _listen_url(route: Table) -> SplitResult:
+    text = str(route.get("listen", "127.0.0.1")).strip()
+    if "://" not in text:
+        host, port = _split(text)
+        text = f"tcp://[{host}]:{port}" if ":" in host else f"tcp://{host}:{port}"
+    return urlsplit(text)
+
+
+def _place(url: SplitResult) -> tuple[str, int]:
+    return _split(url.netloc, 802 if url.scheme == "tls" else 502)
+
+
 def inline(routes: Iterable[Table]) -> str:
     """The definitions for nftables/inline.nft. Empty if no route has a destination."""
     found: dict[str, list[str]] = {"ROUTES_IPV4": [], "ROUTES_IPV6": []}
-    listening = [(route, *_split(route.get("listen", "127.0.0.1"))) for route in routes]
+    places = ((route, _listen_url(route)) for route in routes)
+    listening = [(route, *_place(url)) for route, url in places if url.scheme in _OVER_TCP]
     # [::] takes IPv4 too, except on a port where another route listens for IPv4.
     ipv4_ports = {listen_port for _, bound, listen_port in listening if ":" not in bound}
     for route, bound, listen_port in listening:
@@ -288,10 +303,11 @@ def firewall(devices: Iterable[Table], own_addresses: Iterable[str]) -> str:
     """The definitions for nftables/firewall.nft."""
     own = {ipaddress.ip_address(address) for address in own_addresses}
     found: dict[str, list[object]] = {"DEVICES_IPV4": [], "DEVICES_IPV6": [], "LOCAL_PORTS": []}
-    for url in _urls(devices):
-        if url.scheme not in ("tcp", "rtu+tcp"):
+    # The url of a converter that dials in is the server's own port, which must stay open.
+    for url in _urls(device for device in devices if not device.get("accept")):
+        if url.scheme in _SERIAL:
             continue
-        host, port = _split(url.netloc, 502)
+        host, port = _place(url)
         try:
             ip = ipaddress.ip_address("127.0.0.1" if host == "localhost" else host)
         except ValueError:
@@ -303,14 +319,20 @@ def firewall(devices: Iterable[Table], own_addresses: Iterable[str]) -> str:
     return 'define SERVER_USER = "modware-server"\n' + _defines(found)
 
 
-def serial(devices: Iterable[Table]) -> bool:
-    return any(url.scheme in ("rtu", "ascii") for url in _urls(devices))
+def serial(tables: list[Table]) -> bool:
+    """Whether any of these devices or routes is on a serial port."""
+    return any(url.scheme in _SERIAL for url in (*_urls(tables), *map(_listen_url, tables)))
+
+
+def low_port(devices: Iterable[Table]) -> bool:
+    """Whether a converter dials in at a port that needs a privilege."""
+    return any(_place(url)[1] < 1024 for url in _urls(d for d in devices if d.get("accept")))
 
 
 class FilterModule:
     def filters(self) -> dict[str, Callable[..., object]]:
         offered = (
             *(toml, keyserver_address, with_keyserver, proxies, options, outdated),
-            *(misspelt, inline, firewall, serial),
+            *(misspelt, inline, firewall, serial, low_port),
         )
         return {f"modware_{each.__name__}": each for each in offered}

@@ -14,6 +14,7 @@ from paho.mqtt import client as mqtt
 
 from modware import __version__
 from tests.deployment.lab.hosts import CONTROL, INDEX, MASTER, OLD_VERSION, PLC, Lab
+from tests.support.certificates import Authority, context
 from tests.support.master import Master, failure, read, registers, write
 from tests.support.tools import need, until
 
@@ -208,6 +209,46 @@ def test_a_serial_device_and_a_setting_that_needs_a_restart_are_added(lab):
     lab.plc1.sh("systemd-analyze security --threshold=20 modware-server")
     lab.variables("plc1")["modware_server_devices"].pop()
     lab.variables("hmi")["modware_client_routes"].pop()
+
+
+def test_a_serial_master_a_tls_master_and_a_converter_are_added(lab):
+    script = Path(__file__).with_name("serial_master.py").read_text()
+    (lab.hmi.root / "root/serial_master.py").write_text(script)
+    lab.hmi.sh("systemd-run python3 /root/serial_master.py")
+    authority = Authority(lab.work)
+    files = authority.issue("hmi", days=-1)
+    tls = {key: f"client-tls/{path.name}" for key, path in files.items()}
+    target = {
+        "server": "plc1",
+        "device": lab.variables("plc1")["modware_server_devices"][0]["name"],
+    }
+    with lab.trying():
+        lab.variables("hmi")["modware_client_certificates"] = list(map(str, files.values()))
+        lab.variables("hmi")["modware_client_routes"] += [
+            {"listen": "rtu:///dev/ttyLAB?baud=9600&parity=none", **target},
+            {"listen": "tls://127.0.0.1", "tls": tls, **target},
+        ]
+        converter = {
+            "name": "well",
+            "url": "rtu+tcp://0.0.0.0:503",
+            "accept": True,
+            "greeting": "7",
+        }
+        lab.variables("plc1")["modware_server_devices"].append(converter)
+        lab.variables("hmi")["modware_client_check"] = False
+        assert "PRIVATE KEY" not in lab.play("--diff")
+        until(lambda: lab.hmi.sh("cat /root/reply", check=False).startswith("010302"))
+        connect(lab.plc1.net, "127.0.0.1", 503).close()
+
+        authority.issue("hmi")
+        lab.variables("hmi")["modware_client_check"] = True
+        before = each(lab, "MainPID")
+        lab.play()
+        with lab.hmi.master(802) as master:
+            master.socket = context(authority.issue("scada")).wrap_socket(master.socket)
+            assert master.ask(read())[0] == 3
+        assert each(lab, "MainPID") == before and changed(lab.play()) == 0
+    lab.play()
 
 
 def test_the_mqtt_front_end_is_added_without_showing_its_password_and_removed(lab):

@@ -9,7 +9,7 @@ modware_own_proxies: "{{ modware_fleet | selectattr('host', '==', inventory_host
 modware_archive: "{{ [modware_deploy | dirname, modware_wheelhouse | default('dist/modware.tar', true) | expanduser] | path_join }}"
 modware_all_extras: >-
   {{ (modware_extras
-      + (['serial'] if modware_server_devices | default([]) | modware_serial else [])
+      + (['serial'] if (modware_server_devices | default([]) + modware_client_routes | default([], true)) | modware_serial else [])
       + (['mqtt'] if modware_client_mqtt | default({}) else [])) | unique | sort }}
 modware_recipe: "{{ modware_archive_file.stat.checksum }} {{ modware_interpreter.stdout }} {{ modware_all_extras | join(',') }}"
 modware_release: /opt/modware/releases/{{ (modware_recipe | hash('sha256'))[:12] }}

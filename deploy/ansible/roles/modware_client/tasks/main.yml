@@ -18,6 +18,19 @@
     mode: "0644"
     directory_mode: "0755"
 
+- name: Open the serial ports to the client
+  ansible.builtin.copy:
+    src: "{{ modware_deploy }}/examples/serial.conf"
+    dest: /etc/systemd/system/modware-client.service.d/
+    mode: "0644"
+  when: modware_client_routes | default([], true) | modware_serial
+
+- name: Keep the client from the serial ports
+  ansible.builtin.file:
+    path: /etc/systemd/system/modware-client.service.d/serial.conf
+    state: absent
+  when: not modware_client_routes | default([], true) | modware_serial
+
 - name: Find the front ends that earlier runs set up
   ansible.builtin.find:
     path: /etc/systemd/system

@@ -3,3 +3,4 @@
 modware_server_devices: []
 modware_server_settings: {}
 modware_server_firewall: false
+modware_server_certificates: []

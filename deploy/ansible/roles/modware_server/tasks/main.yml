@@ -34,6 +34,20 @@
     state: absent
   when: not modware_server_devices | modware_serial
 
+- name: Let converters dial in below port 1024
+  ansible.builtin.copy:
+    src: "{{ modware_deploy }}/systemd/modware-client.service.d/port-502.conf"
+    dest: /etc/systemd/system/modware-server.service.d/
+    mode: "0644"
+    directory_mode: "0755"
+  when: modware_server_devices | modware_low_port
+
+- name: Keep the server from ports below 1024
+  ansible.builtin.file:
+    path: /etc/systemd/system/modware-server.service.d/port-502.conf
+    state: absent
+  when: not modware_server_devices | modware_low_port
+
 - name: Run the server
   ansible.builtin.include_role:
     name: modware
