@@ -1,5 +1,6 @@
 """A master without transaction ids, on a line that it may share with real devices."""
 
+import asyncio
 import os
 import select
 import socket
@@ -8,6 +9,7 @@ import threading
 
 import pytest
 
+from modware.endpoints import serial
 from tests.support.bus import Bus
 from tests.support.exchanges import rtu, wrap
 from tests.support.master import adu, failure, read, receive_exactly, registers, write
@@ -123,10 +125,19 @@ def test_the_same_write_twice_is_two_writes(start, device):
     assert len(device.writes) == 2
 
 
-def test_an_adapter_that_comes_back_is_served_but_not_what_was_sent_meanwhile(start, local, device):
+def test_an_adapter_that_comes_back_is_served_but_not_what_was_sent_meanwhile(
+    start, local, device, monkeypatch
+):
     master = start()
     local.cable.unplug()
     until(lambda: local.status(local.client)["outages"])
+    opened = serial.connect
+
+    async def open_with_old_bytes_in_the_adapter(opening, *arguments):
+        await opened(opening, *arguments)
+        asyncio.get_running_loop().call_soon(opening.data_received, rtu(1, write(0, 2)))
+
+    monkeypatch.setattr(serial, "connect", open_with_old_bytes_in_the_adapter)
     local.cable.plug_in()
     local.cable.deliver(rtu(1, write(0, 1)))
     until(lambda: not local.status(local.client)["outages"])
