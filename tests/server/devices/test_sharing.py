@@ -125,6 +125,17 @@ def test_a_shared_value_is_never_too_old_or_from_before_an_acknowledged_write(
         assert sampled_at >= asked_at - age - 1e-9 and known <= seen
 
 
+@pytest.mark.parametrize("order", [(read(), write(0, 1)), (write(0, 1), read())])
+def test_a_read_that_was_in_flight_beside_a_write_is_not_shared(order):
+    bench = Bench(max_in_flight=2, share_reads=5.0)
+    for pdu in order:
+        bench.submit(pdu)
+    sent = {each.pdu: each for each in bench.sent}
+    bench.answer(write(0, 1), sent[write(0, 1)])
+    bench.answer(registers(0), sent[read()])
+    assert bench.submit(read()) not in bench.results
+
+
 def test_the_rules_apply_to_each_asker(local, device):
     local.enroll_pair()
     local.enroll("historian", "client")
