@@ -244,7 +244,7 @@ def test_a_serial_master_a_tls_master_and_a_converter_are_added(lab):
         lab.variables("hmi")["modware_client_check"] = True
         before = each(lab, "MainPID")
         lab.play()
-        with lab.hmi.master(802) as master:
+        with connect(lab.hmi.net, "127.0.0.1", 802) as master:
             master.socket = context(authority.issue("scada")).wrap_socket(master.socket)
             assert master.ask(read())[0] == 3
         assert each(lab, "MainPID") == before and changed(lab.play()) == 0

@@ -136,6 +136,15 @@ def test_a_read_that_was_in_flight_beside_a_write_is_not_shared(order):
     assert bench.submit(read()) not in bench.results
 
 
+def test_a_read_behind_its_masters_own_queued_write_gets_no_earlier_answer():
+    bench = answered_after(Bench(share_reads=5.0), 0.1)
+    bench.submit(read())
+    bench.run(1)
+    bench.submit(read(9))
+    bench.submit(write(0, 1))
+    assert values(bench, [bench.submit(read(), master=2), bench.submit(read())]) == [1, 3]
+
+
 def test_the_rules_apply_to_each_asker(local, device):
     local.enroll_pair()
     local.enroll("historian", "client")
