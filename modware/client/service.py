@@ -17,7 +17,7 @@ from modware.identity.lane import lane_of
 from modware.runtime.events import log
 
 _STOP_WAIT = 2.0  # for replies that are already on their way
-_RELEASE_WAIT = 0.1  # a serial port or UDP socket closes a moment after we ask
+_RELEASE_WAIT = 0.1  # a UDP socket closes a moment after we ask
 
 
 def require_routes(settings: ClientSettings) -> None:
@@ -76,7 +76,8 @@ class Client:
         ipv4 = {_port(url) for url in wanted if url.address and ":" not in url.address.host}
         async with contextlib.AsyncExitStack() as on_error:
             for url in self.listeners.keys() - wanted:
-                if _port(url) in map(_port, opened):  # it is in the way
+                if url.address and _port(url) in map(_port, opened):  # it is in the way
+                    await self.listeners[url].await_replies(monotonic() + _STOP_WAIT)
                     self.listeners[url].stop_accepting()
                     on_error.push_async_callback(self.listeners[url].open)
                     on_error.push_async_callback(asyncio.sleep, _RELEASE_WAIT)
@@ -89,8 +90,6 @@ class Client:
             on_error.pop_all()
         self._settings = settings
         self.pool.configure(settings, key_log)
-        for url in self.listeners.keys() - wanted:
-            self.listeners.pop(url).close()
         self.listeners |= opened
         return opened
 
@@ -102,6 +101,10 @@ class Client:
             listener.set_routes(
                 [r for r in settings.route if r.listen == url], credentials.get(url)
             )
+        patience = monotonic() + _STOP_WAIT
+        for url in [url for url, listener in self.listeners.items() if not listener.routes]:
+            await self.listeners[url].await_replies(patience)
+            self.listeners.pop(url).close()
         for url, listener in self.listeners.items():
             if url in opened and url.path:  # a serial port is a master from its first moment
                 await listener.open()

@@ -91,7 +91,7 @@ def _options(query: str) -> dict[str, str]:
 
 
 def require_serial_port(path: str, scheme: str) -> str:
-    if not re.match(r"/|\\|COM[0-9]+$", path, re.IGNORECASE):
+    if "\0" in path or not re.match(r"/|\\|COM[0-9]+$", path, re.IGNORECASE):
         raise ValueError(
             f"{path!r} is not a serial port; write {scheme}:///dev/ttyUSB0 with three slashes, "
             f"{scheme}://COM3, or {scheme}+tcp://HOST:PORT for a converter"

@@ -39,7 +39,7 @@ class EndpointUrl:
         scheme, _, rest = self.text.partition("://")
         place, _, query = rest.partition("?")
         self.scheme = scheme.lower()
-        if self.scheme not in SCHEMES or not place or "\0" in unquote(place):
+        if self.scheme not in SCHEMES or not place:
             raise ValueError(f"{text!r} is not a device URL; write it as {_FORMS}")
         self.framing, self.carrier = SCHEMES[self.scheme]
         self.is_bus = self.framing != "mbap"

@@ -70,7 +70,7 @@ class RtuScanner(RequestScanner):
                     self.due = claim
                     break
             pauses = self._pauses()
-            if size := max(fitting, default=0) or _size_by_pauses(data, pauses):
+            if size := self._best(data, fitting, pauses) or _size_by_pauses(data, pauses):
                 found.append(self._take(size, is_request=size == _request_size(data)))
             elif unfinished and len(pauses) == 1:
                 break  # over TCP the rest may yet come, and nothing else has
@@ -86,6 +86,16 @@ class RtuScanner(RequestScanner):
         if data[0] and data[0] not in self.ours:
             sizes.append(_frame_size(modbus.reply_size(data[1 : _MAX_FRAME - 2]), data))
         return [size for size in sizes if 0 < size <= _MAX_FRAME]
+
+    def _best(self, data: bytes, fitting: list[int], pauses: list[int]) -> int:
+        """The longer, except that any frame still has a good CRC with a zero behind it, such as
+        the address of a broadcast.
+        """
+        shorter, longer = min(fitting, default=0), max(fitting, default=0)
+        if shorter == longer or any(data[shorter:longer]):
+            return longer
+        is_reply = longer == _request_size(data) and self._is_awaited_reply(data)
+        return shorter if is_reply or shorter in pauses else longer
 
     def _may_go_on(self, data: bytes, fitting: list[int]) -> bool:
         """Whether a quiet may be only a gap in this frame, whose longer reading is unfinished."""
@@ -114,8 +124,9 @@ class RtuScanner(RequestScanner):
         if not (self._in_step or foreign or size == len(self.buffer)):
             return self._drop(size)
         self._asked, self._in_step = frame if foreign and is_request else b"", True
+        ended = max(read.time for read in self._reads if read.offset < size)
         self._consume(size)
-        return Frame(frame[0], frame[1:-2], self._last)
+        return Frame(frame[0], frame[1:-2], ended)
 
     def _drop(self, size: int) -> bytes:
         noise, self._asked, self._in_step = self.buffer[:size], b"", False

@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.exchanges import rtu
 from tests.support.master import adu, failure, read, registers, write
-from tests.support.tools import HOST
+from tests.support.tools import HOST, until
 
 PATIENT = {"timeout": 20}
 
@@ -69,3 +69,11 @@ def test_a_device_that_has_only_tcp_gets_its_url_named(local, device):
     master = local.start_all(f"udp://{HOST}:{device.port}")
     assert master.ask(read()) == failure(read(), 0x0B)
     local.logged(f"use {device.url}")
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as peer:
+        until(lambda: local.status(local.server)["devices"][0]["up"])
+        assert f"use {device.url}" in local.status(local.server)["problems"][0]
+        peer.bind((HOST, device.port))
+        master.send(read())
+        asked, source = peer.recvfrom(300)
+        peer.sendto(adu(int.from_bytes(asked[:2]), 1, registers(1)), source)
+        assert master.receive()[7:] == registers(1) and not local.status(local.server)["problems"]

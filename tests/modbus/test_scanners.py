@@ -126,6 +126,19 @@ def test_the_buffer_is_bounded_and_a_request_gets_through_after_any_bytes(pieces
     assert line.send(POLL, 1).wait(0.06).requests()[-1:] == [read(7)]
 
 
+@pytest.mark.parametrize("gap", [0, 0.01])
+def test_a_broadcast_is_found_right_behind_another_units_reply(gap):
+    line = Line().send(rtu(OTHER, read())).send(rtu(OTHER, b"\3\2\0\7"), 0.01)
+    assert line.send(rtu(0, write(0, 1)), gap).found[-1][:2] == (0, write(0, 1))
+
+
+def test_a_frame_that_is_found_late_keeps_the_time_at_which_it_came():
+    line = Line().send(b"\xff").send(rtu(OTHER, read()), 0.02).send(rtu(0, write(0, 1)), 0.02)
+    for _ in range(50):
+        line.send(rtu(OTHER, read()), 0.02)
+    assert Frame(0, write(0, 1), 0.04) in line.wait(1).found
+
+
 def test_ascii_takes_only_whole_frames_with_a_good_checksum():
     good = wrap("ascii", 0, OURS, write(1, 2))
     line = Line(AsciiScanner).send(b"junk" + good[:5]).send(good, burst=1)
@@ -148,10 +161,13 @@ class TestEcho:
         echo.sent(EVIL, 1.0, like_request=True)
         assert echo.filter(EVIL[:3], 1.0) + echo.filter(EVIL[3:] + POLL, 1.05) == POLL
 
-    def test_a_master_may_repeat_that_write_after_a_moment(self):
-        echo = EchoFilter(None)
-        echo.sent(EVIL, 1.0, like_request=True)
-        assert echo.filter(EVIL, 1.2) == EVIL
+    def test_so_is_a_late_one_and_a_much_later_repeat_proves_nothing(self):
+        echo, passed = EchoFilter(None), []
+        for delay in (0.2, 2.0, 2.2, 0.0):
+            echo.sent(EVIL, 1.0, like_request=True)
+            passed.append(bool(echo.filter(EVIL, 1.0 + delay)))
+            echo.followed_by(sound_frame=True)
+        assert passed == [False, False, True, False]
 
     def test_once_the_line_has_echoed_a_late_or_damaged_echo_is_dropped_too(self):
         echo = EchoFilter(None)
@@ -162,7 +178,7 @@ class TestEcho:
     def test_a_line_that_has_not_echoed_loses_nothing(self):
         echo = EchoFilter(None)
         echo.sent(self.REPLY, 1.0, like_request=False)
-        assert echo.filter(EVIL, 1.0) == EVIL
-        echo.ruled_out()
+        assert echo.filter(EVIL[:1], 1.0) + echo.filter(EVIL[1:], 1.0) == EVIL
+        echo.followed_by(sound_frame=True)
         echo.sent(EVIL, 1.0, like_request=True)
         assert echo.filter(EVIL, 1.0) == EVIL

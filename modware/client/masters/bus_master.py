@@ -24,16 +24,17 @@ _GLITCH = 1  # bytes that a line may make up when the master's driver lets go of
 
 
 class BusMaster(MasterConnection):
-    def __init__(self, owner: MasterOwner, master_id: int, url: EndpointUrl, echo: bool) -> None:
+    def __init__(
+        self, owner: MasterOwner, master_id: int, url: EndpointUrl, echo: bool | None
+    ) -> None:
         super().__init__(owner, master_id)
         self._url, self._framing = url, schemes.bus_framing(url)
         self._shares_line = bool(url.line.baud)
         self._scanner = self._framing.scanner(self, url.character_time, url.frame_gap)
-        self._echo = EchoFilter(True if echo else None if self._shares_line else False)
+        self._echo = EchoFilter(echo if self._shares_line else bool(echo))
         self._alarm = Alarm(lambda: self._handle(self._scanner.wake(monotonic())))
         self._awaited: tuple[Request, int] | None = None  # with the master's unit id
         self._heard_since = self._unfinished = 0
-        self._after_reply = False
 
     def __contains__(self, unit: object) -> bool:
         """Whether a frame with this unit id is a request to us."""
@@ -52,7 +53,6 @@ class BusMaster(MasterConnection):
     def data_received(self, data: bytes) -> None:
         now = self.active_at = monotonic()
         heard = self._echo.filter(bytes(data), now)
-        self._after_reply &= len(heard) >= len(data)
         if heard:
             self._heard_since += len(heard)
             self._handle(self._scanner.feed(heard, now))
@@ -60,12 +60,10 @@ class BusMaster(MasterConnection):
     def _handle(self, found: list[Found]) -> None:
         last = next((each for each in reversed(found) if isinstance(each, Frame)), None)
         for each in found:
-            after_reply, self._after_reply = self._after_reply, False
+            self._echo.followed_by(sound_frame=isinstance(each, Frame))
             if not isinstance(each, Frame):
                 self._noise(each)
             elif not self._closing and (self.known or self._owner.welcome(self)):
-                if after_reply:
-                    self._echo.ruled_out()
                 self._moved_on()
                 self._take(each, is_latest=each is last)
         if not self._closing:
@@ -79,16 +77,14 @@ class BusMaster(MasterConnection):
     def _moved_on(self) -> None:
         if self._awaited:
             (request, _), self._awaited = self._awaited, None
-            if request.route and not request.done:
-                self._owner.gave_up(self, request.route.timeout)
-                if not modbus.is_read(request.pdu):
-                    request.route.dispatcher.master_gave_up(self._id)
+            self._abandon(request)
 
     def _take(self, frame: Frame, is_latest: bool) -> None:
         unit, pdu, _ = frame
         if unit == 0:
             for route in self.table.broadcast if pdu[0] in modbus.BROADCASTABLE else ():
-                self._submit(self._bounded(route, frame))
+                self._broadcast = self._bounded(route, frame)
+                self._submit(self._broadcast)
         elif unit in self and pdu[0] < 0x80:
             if not is_latest:
                 message = "dropped a request, since the master has sent something after it"
@@ -130,7 +126,6 @@ class BusMaster(MasterConnection):
         if in_time and (pdu := reply_to(request)) and not self.transport.is_closing():
             frame = self._framing.frame(unit, pdu)
             self._echo.sent(frame, now + len(frame) * self._url.character_time, pdu == request.pdu)
-            self._after_reply = True
             self.transport.write(frame)
         closes = request.route and request.route.settings.on_failure == "close"
         if self._closing or (closes and request.outcome in OUTAGES):

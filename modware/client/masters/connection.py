@@ -48,6 +48,7 @@ class MasterConnection(asyncio.Protocol):
         self.active_at = 0.0
         self.used: set[Route] = set()
         self._closing = False
+        self._broadcast: Request | None = None  # the latest
         self._holder: tuple[str, str | None] | None = None  # its certificate's subject and role
 
     @property
@@ -108,6 +109,15 @@ class MasterConnection(asyncio.Protocol):
             message = f"exception 01: the role {role!r} may only {route.roles[role].access}"
             self._owner.note(self, "role_refused", message, holder=subject, function=pdu[0])
         return False
+
+    def _abandon(self, request: Request) -> None:
+        """A master without transaction ids has moved on. We can withdraw only all that it has
+        queued, so a write stays if a broadcast is among that. Its deadline still holds.
+        """
+        if request.route and not request.done:
+            self._owner.gave_up(self, request.route.timeout)
+            if not modbus.is_read(request.pdu) and (not self._broadcast or self._broadcast.done):
+                request.route.dispatcher.master_gave_up(self._id)
 
     def abort(self) -> None:
         self._closing = True

@@ -31,7 +31,8 @@ class DatagramMaster(MasterConnection):
         self._bus = schemes.bus_framing(url) if url.is_bus else None
         self._writes, self._numbering = writes, Numbering(has_ids=not url.is_bus)
         self._pending: dict[Request, _Asked] = {}
-        self._latest = b""
+        self._shares_line = bool(url.is_bus and url.line.baud)
+        self._awaited: Request | None = None  # by a master without ids
         self._latest_write: Write | None = None
         self._timer: asyncio.TimerHandle | None = None
 
@@ -58,20 +59,34 @@ class DatagramMaster(MasterConnection):
             if not self._owner.check_framing(self, data):
                 self._owner.note(self, "not_modbus", "dropped a datagram that is not one request")
         elif not self._closing and (self.known or self._owner.welcome(self)):
-            self._latest, self.active_at = data, monotonic()
-            if not any(data == asked.datagram for asked in self._pending.values()):
+            self.active_at = monotonic()
+            earlier, self._awaited = self._awaited, self._under_way(data)
+            if self._bus and earlier and earlier not in (self._awaited, self._broadcast):
+                self._abandon(earlier)
+            if self._awaited is None:
                 self._take(data, found[0], found[1], self.active_at)
+
+    def _under_way(self, datagram: bytes) -> Request | None:
+        """The request whose reply will answer this datagram too."""
+        for request, asked in self._pending.items():
+            if asked.datagram == datagram and asked.write in (None, self._latest_write):
+                return request
+        return None
 
     def _take(self, datagram: bytes, unit: int, pdu: bytes, now: float) -> None:
         is_broadcast, is_write = bool(self._bus) and unit == 0, not modbus.is_read(pdu)
         routes = self.table.broadcast if is_broadcast else [self.table.by_unit[unit]]
         if is_broadcast and pdu[0] not in modbus.BROADCASTABLE:
             return
+        if self._shares_line and not any(routes):
+            return
         refusal = None
         if is_write and routes and routes[0]:
             since = now - self._window(routes[0].settings)
             earlier = self._writes.get(self._source, datagram)
             if earlier and (earlier.reply is None or earlier.at > since):
+                if now - earlier.at > routes[0].timeout:
+                    self._numbering.repeated_late()
                 return self._repeated(datagram, unit, pdu, earlier)
             if self._numbering.is_overtaken(datagram, since):
                 message = "exception 0A: a later write of this master has come before this one"
@@ -93,6 +108,10 @@ class DatagramMaster(MasterConnection):
                 else self._request(route, unit, pdu, now)
             )
             self._pending[request] = _Asked(datagram, unit, write)
+            if is_broadcast:
+                self._broadcast = request
+            else:
+                self._awaited = request
             if request.done:
                 self.on_outcome(request, now)
             else:
@@ -103,12 +122,12 @@ class DatagramMaster(MasterConnection):
         return self._numbering.window(settings.timeout) if window is None else window
 
     def _repeated(self, datagram: bytes, unit: int, pdu: bytes, earlier: Write) -> None:
-        """Without ids, "on, off, on" looks like a repeat. It must not be acknowledged as done."""
+        """Only the latest is acknowledged again: "on, off, on" can look like a repeat too."""
         message = "took a write for a repeat, and did not send it again; see repeat_window"
         self._owner.note(self, "write_repeated", message, level=logging.INFO)
-        if self._numbering.distinct or earlier is self._latest_write:
+        if earlier is self._latest_write:
             self._send(earlier.reply or b"")
-        else:
+        elif not self._numbering.distinct:
             self._send(self._frame(datagram, unit, modbus.exception(pdu, BUSY)))
 
     def _frame(self, datagram: bytes, unit: int, pdu: bytes) -> bytes:
@@ -125,7 +144,7 @@ class DatagramMaster(MasterConnection):
         frame = self._frame(datagram, unit, reply_to(request))
         if write:
             write.reply, write.at = frame, now
-        if not self._bus or (datagram == self._latest and now < request.expires):
+        if not self._bus or (request is self._awaited and now < request.expires):
             self._send(frame)
         if request.route:
             request.route.health.record(request, now)

@@ -1,5 +1,6 @@
 """One place where masters connect, and the routes behind it."""
 
+import asyncio
 from collections import Counter
 from time import monotonic
 from typing import Any
@@ -57,8 +58,8 @@ class MasterListener:
         return Master(self, master_id)
 
     @property
-    def _echoes(self) -> bool:
-        return any(route.settings.echo for route in self.routes)
+    def _echoes(self) -> bool | None:
+        return self.routes[0].settings.echo if self.routes else None
 
     def set_routes(
         self, wanted: list[RouteSettings], credentials: Credentials | None = None
@@ -90,6 +91,12 @@ class MasterListener:
             if routes := [r for r in self.routes if r.settings.original_destination == wanted]:
                 break
         return RouteTable(routes, master.host)
+
+    async def await_replies(self, until: float) -> None:
+        """A UDP socket or a serial port is needed to reply, so it must not close before this."""
+        needs_port = self.url.is_datagram or self.url.path
+        while needs_port and any(each.waits for each in self._masters) and monotonic() < until:
+            await asyncio.sleep(0.01)
 
     def stop_accepting(self) -> None:
         self._listening.close()

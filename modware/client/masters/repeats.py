@@ -1,11 +1,11 @@
 """Tells a new write from a datagram that the network or the master has repeated or held up."""
 
-from collections import deque
 from collections.abc import Hashable
 
 from modware.protocol import limits
 
 _WITH_IDS = 30.0  # longer than any master retries
+_RETRIES = 3  # a master that has sent nothing but one datagram, this often again, keeps one id
 
 
 class Write:
@@ -40,28 +40,38 @@ class Numbering:
     """What one master's transaction ids say about the order and identity of its requests."""
 
     def __init__(self, has_ids: bool) -> None:
-        self.distinct = has_ids
-        """So far, a new request has always had a new id."""
-        self._last = b""
-        self._seen: deque[int] = deque(maxlen=4 * limits.REORDER_SPAN)
+        self._reuses_ids = not has_ids
+        self._seen: dict[int, int] = {}  # the latest ids, each with the hash of its datagram
+        self._late_repeats = 0
         self._last_write: tuple[int, float] | None = None
+
+    @property
+    def distinct(self) -> bool:
+        """Whether a new request has a new id. Until we have seen two, 0 counts as no id."""
+        if len(self._seen) > 1 or self._reuses_ids:
+            return not self._reuses_ids
+        return 0 not in self._seen and self._late_repeats < _RETRIES
 
     def window(self, timeout: float) -> float:
         """Without ids, a repeat that comes any later is more likely meant."""
         return max(_WITH_IDS, timeout) if self.distinct else timeout
 
+    def repeated_late(self) -> None:
+        self._late_repeats += 1
+
     def is_overtaken(self, datagram: bytes, since: float) -> bool:
         """Whether a write that the master sent after this one has been taken since then."""
-        if not (self.distinct and self._last_write) or self._last_write[1] < since:
+        if self._reuses_ids or not self._last_write or self._last_write[1] < since:
             return False
         number = int.from_bytes(datagram[:2])
         behind = (self._last_write[0] - number) & 0xFFFF
         return 0 < behind <= limits.REORDER_SPAN and number not in self._seen
 
     def took(self, datagram: bytes, is_write: bool, now: float) -> None:
-        if datagram[:2] == self._last[:2] and datagram != self._last:
-            self.distinct = False
-        self._last, number = datagram, int.from_bytes(datagram[:2])
-        self._seen.append(number)
+        number, content = int.from_bytes(datagram[:2]), hash(datagram)
+        self._reuses_ids |= self._seen.pop(number, content) != content
+        self._seen[number] = content
+        if len(self._seen) > 4 * limits.REORDER_SPAN:
+            del self._seen[next(iter(self._seen))]
         if is_write:
             self._last_write = (number, now)

@@ -56,4 +56,6 @@ class RouteTable:
         self.routes = {route for route in routes if route.admits(host)}
         self.by_unit = [route if route in self.routes else None for route in owners]
         everybody = [route for route, ids in listed if 0 in ids] + [rest] * bool(rest)
-        self.broadcast = [route for route in everybody if route and route in self.routes]
+        usable = (route for route in everybody if route and route in self.routes)
+        by_target = {(route.dispatcher, route.device, route.units[0]): route for route in usable}
+        self.broadcast = list(by_target.values())

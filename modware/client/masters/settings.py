@@ -31,7 +31,7 @@ class RouteSettings(Table, frozen=True):
     units: Units | None = None
     tls: TlsSettings | None = None
     roles: dict[str, Literal["read", "write", "all"]] | None = None
-    echo: bool = False
+    echo: bool | None = None
     repeat_window: Seconds | None = None
 
     def __post_init__(self) -> None:
@@ -56,7 +56,7 @@ class RouteSettings(Table, frozen=True):
             ('on_failure = "close"', self.on_failure == "close", over_tcp),
             ("roles", self.roles is not None, self.tls),
             ("name in tls", self.tls and self.tls.name, False),
-            ("echo", self.echo, listen.is_bus and not listen.is_datagram),
+            ("echo", self.echo is not None, listen.is_bus and not listen.is_datagram),
             ("repeat_window", self.repeat_window is not None, listen.is_datagram),
         ):
             if given and not fits:

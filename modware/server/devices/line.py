@@ -220,6 +220,7 @@ class Line:
             if not data:
                 return
         now = self._active_at = self._clock()
+        self.connector.error = ""
         if self._pacer.frame_gap:
             self._pacer.hold(now + self._pacer.frame_gap)
         self._handle(self._sent.framer.feed(data), now)
@@ -390,9 +391,12 @@ class Line:
 
     def connected(self) -> None:
         now = self._clock()
-        if self.connector.error:
-            self._note("device_connected", "connected to the device", logging.INFO)
+        error = self.connector.error
         self.connector.connected(now)
+        if self.settings.url.is_datagram:  # opening a socket proves nothing; only a reply does
+            self.connector.error = error
+        elif error:
+            self._note("device_connected", "connected to the device", logging.INFO)
         self.hold(now + self.settings.connect_delay)
         if self.settings.idle_close is not None:
             self._active_at = now

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from modware.client.masters.listener import MasterListener
 from modware.client.masters.repeats import Numbering, RecentWrites
 from modware.client.masters.settings import RouteSettings
+from modware.client.masters.units import Units
 from modware.endpoints import udp
 from modware.endpoints.url import ListenUrl
 from modware.protocol import limits
@@ -26,10 +27,12 @@ ON, OFF = write(0, 1), write(0, 0)
 class Port:
     """A UDP route without a socket or a server."""
 
-    def __init__(self, rig, scheme="udp", **route):
+    def __init__(self, rig, scheme="udp", line="", **route):
         self.rig, self.submitted, self.replies, self.answers = rig, [], [], True
         self.watch = self.master_left = lambda _: None
-        ids, url = itertools.count(1), ListenUrl(f"{scheme}://0.0.0.0:502")
+        self.withdrawn = []
+        self.master_gave_up = self.withdrawn.append
+        ids, url = itertools.count(1), ListenUrl(f"{scheme}://0.0.0.0:502{line}")
         pool = SimpleNamespace(events=rig.events, master_id=ids.__next__, dispatcher=lambda _: self)
         listener, allowed = MasterListener(pool, url), (Network("192.0.2.0/24"),)
         listener.set_routes([RouteSettings("plc1", listen=url, allow_from=allowed, **route)])
@@ -70,7 +73,7 @@ async def rig(monkeypatch):
 
 async def test_a_repeated_write_is_answered_again_and_not_sent_again(rig):
     port, first, second = Port(rig), adu(1, 1, ON), adu(2, 1, OFF)
-    assert port.send(first, first, second, first) == [first, first, second, first]
+    assert port.send(first, first, second, first) == [first, first, second]
     await rig.advance(30 - JUST)
     assert port.send(second) == [second] and port.sent() == [ON, OFF]
     await rig.advance(2 * JUST)
@@ -98,14 +101,14 @@ async def test_a_write_is_remembered_although_its_master_is_evicted(rig):
     port.send(adu(1, 1, ON))
     port.port.peers[SOURCE].abort()
     await rig.advance()
-    assert port.send(adu(1, 1, ON)) == [adu(1, 1, ON)] and port.sent() == [ON]
+    assert not port.send(adu(1, 1, ON)) and port.sent() == [ON]
 
 
 @pytest.mark.parametrize(("behind", "refused"), [(1, True), (0, True), (-1, False)])
 async def test_a_write_that_a_later_one_has_overtaken_is_not_sent(rig, behind, refused):
     port, number = Port(rig), (3 - (limits.REORDER_SPAN - behind)) & 0xFFFF
     replies = port.send(adu(3, 1, OFF), adu(number, 1, ON), adu(number, 1, ON))
-    assert replies[1:] == [adu(number, 1, failure(ON, 0x0A) if refused else ON)] * 2
+    assert replies[1] == adu(number, 1, failure(ON, 0x0A) if refused else ON)
     assert port.sent() == [OFF] + [ON] * (not refused)
 
 
@@ -119,6 +122,44 @@ async def test_without_ids_a_write_that_may_be_meant_is_never_falsely_acknowledg
     assert replies == list(map(frame, (ON, OFF, OFF, failure(ON, 6))))
     await rig.advance(1 + JUST)
     assert port.send(frame(ON)) == [frame(ON)] and port.sent() == [ON, OFF, ON]
+
+
+@pytest.mark.parametrize(("number", "sent"), [(0, 6), (1, 3)])
+async def test_a_master_that_keeps_one_id_is_found_out(rig, number, sent):
+    port = Port(rig)
+    for _ in range(6):
+        port.send(adu(number, 1, ON))
+        await rig.advance(5)
+    assert len(port.sent()) == sent
+
+
+async def test_so_is_one_that_numbers_each_cycle_afresh(rig):
+    port = Port(rig)
+    for pdu in (ON, OFF, ON):
+        port.send(adu(1, 1, read()), adu(2, 1, pdu))
+        await rig.advance(5)
+    assert port.sent()[1::2] == [ON, OFF, ON]
+
+
+async def test_an_earlier_write_that_is_still_under_way_acknowledges_no_later_one(rig):
+    port = Port(rig, "rtu+udp")
+    port.answers = False
+    port.send(rtu(1, ON), rtu(1, OFF), rtu(1, ON))
+    for request in port.submitted:
+        port.answer(request)
+    assert port.replies == [rtu(1, failure(ON, 6))] and len(port.withdrawn) == 2
+
+
+async def test_giving_up_on_a_write_does_not_withdraw_a_broadcast(rig):
+    port = Port(rig, "rtu+udp")
+    port.answers = False
+    port.send(rtu(0, OFF), rtu(1, ON), rtu(1, read()))
+    assert len(port.submitted) == 3 and not port.withdrawn
+
+
+async def test_with_a_bus_behind_it_another_unit_gets_no_reply(rig):
+    port = Port(rig, "rtu+udp", "?baud=9600", units=Units("1"))
+    assert port.send(rtu(2, read()), rtu(1, read())) == [rtu(1, registers(0))]
 
 
 async def test_a_window_of_0_lets_every_write_through(rig):

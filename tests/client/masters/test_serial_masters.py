@@ -1,6 +1,7 @@
 """A master without transaction ids, on a line that it may share with real devices."""
 
 import asyncio
+import contextlib
 import os
 import select
 import socket
@@ -9,7 +10,10 @@ import threading
 
 import pytest
 
+from modware.cli import config
+from modware.client.settings import ClientSettings
 from modware.endpoints import serial
+from modware.errors import SetupError
 from tests.support.bus import Bus
 from tests.support.exchanges import rtu, wrap
 from tests.support.master import adu, failure, read, receive_exactly, registers, write
@@ -203,3 +207,27 @@ def test_a_master_of_another_framing_is_told_the_right_url_in_the_log(local, lis
         master.connect((HOST, local.ports["hmi"]))
         master.sendall(sent)
         assert local.logged("wrong_framing")["event"].endswith(f"listen = {right}://{place}")
+
+
+def test_a_broadcast_goes_once_to_a_device_with_two_routes(local, device):
+    listen = {"listen": f"rtu+tcp://{HOST}:{local.ports['rtu']}"}
+    local.start_all(device.url, [{}, listen | {"units": "0-5"}, listen])
+    with socket.create_connection((HOST, local.ports["rtu"]), 20) as master:
+        master.sendall(rtu(0, write(0, 1)) + rtu(1, read()))
+        assert receive_exactly(master, 7) == rtu(1, registers(1))
+    assert device.writes == [write(0, 1)]
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_reload_of_its_line_does_not_cost_it_a_pending_reply(start, local, device, fails):
+    master, released = start(), hold(device)
+    master.send(write(0, 1))
+    until(lambda: device.heard)
+    routes = [{}, {"listen": f"rtu://{local.cable.path}?baud=9600"}]
+    path = local.client_config(routes + [{"listen": f"{HOST}:{device.port}"}] * fails)
+    threading.Timer(0.3, released.set).start()
+    with pytest.raises(SetupError) if fails else contextlib.nullcontext():
+        local.run(local.client.reload(config.build(ClientSettings, config.read(path), path)))
+    assert master.gets(write(0, 1))
+    until(lambda: not local.status(local.client)["outages"])
+    assert master.ask(read(), registers(1))
