@@ -15,10 +15,11 @@
 # So is a checksum of the certificates, so that a new one counts as a change, and brings a reload.
 - name: Write the configuration of modware-{{ modware_service }}
   vars:
+    modware_fields: "{{ {'keys': '/var/lib/modware-' ~ modware_role} | combine(modware_settings) }}"
     modware_checksums: "{{ modware_copied.results | map(attribute='checksum', default='') | join }}"
     modware_remark: "{{ '# Certificates: ' ~ (modware_checksums | hash('sha256'))[:16] if modware_checksums else '' }}"
   ansible.builtin.copy:
-    content: "{{ {'keys': '/var/lib/modware-' ~ modware_role} | combine(modware_settings) | modware_with_keyserver(modware_keyserver_at) | modware_toml }}{{ modware_remark }}"
+    content: "{{ modware_fields | modware_with_keyserver(modware_keyserver_at) | modware_toml }}{{ modware_remark }}"
     dest: /etc/modware/{{ modware_service }}.toml
     group: modware-{{ modware_role }}
     mode: "0640"
