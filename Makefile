@@ -6,13 +6,16 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 # ansible-core imports an algorithm that `cryptography` warns about at every start.
 QUIET := PYTHONWARNINGS=ignore:DSA
 
-.PHONY: demo test lint bench fuzz soak links lab deploy wheelhouse clean
+.PHONY: demo test test-long lint bench fuzz soak links lab deploy wheelhouse clean
 
 demo: $(VENV)/.runtime
 	@$(BIN)/modware demo $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m "not long" $(ARGS)
+
+test-long: $(VENV)/.dev
+	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m long $(ARGS)
 
 lint: $(VENV)/.dev $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -17,6 +17,21 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+LONG = (
+    *("bench/", "compatibility/", "lifetime/", "real_devices/", "remote_sites/", "soak/"),
+    *(f"e2e/test_{name}" for name in ("administration", "enrollment", "installed", "key_rotation")),
+    *("e2e/test_outages", "e2e/test_restarts", "identity/test_pkcs11"),
+)
+"""`make test` leaves these out, and `make test-long` runs them. CI runs both."""
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(LONG):
+            item.add_marker("long")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):
     report = yield

@@ -7,13 +7,14 @@ import termios
 
 import pytest
 
+from modware.endpoints.carrier import Endpoint
 from modware.endpoints.serial import connect
 from modware.endpoints.url import EndpointUrl
 from modware.errors import LinkError
 
 
 def open_serial(protocol, url):
-    return connect(protocol, url, timeout=1)
+    return connect(protocol, Endpoint(url), timeout=1)
 
 
 @pytest.fixture

@@ -277,6 +277,7 @@ def test_a_connection_that_the_server_dialled_is_named_and_decrypted(local, devi
         assert master.ask(write(3, 21)) == write(3, 21) and master.ask(read(3)) == registers(21)
     packets = dissect(sniffer.path, keys=keys)
     kinds = list(dict.fromkeys(packets.numbers("modware.type")))
+    kinds = [kind for kind in kinds if kind != Kind.REFUSAL]  # of a call before the first roster
     assert kinds[:11] == [5, 6, 7, 1, 2, 3, 4, 0x10, 0x11, 0x12, 0x13]
     assert packets.coming_from(port).numbers("modbus.func_code") == [6, 3]
     assert readings(packets.to(port).having("modbus.func_code", 3)) == [(3, 21)]
