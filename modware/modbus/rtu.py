@@ -10,8 +10,8 @@ from modware.modbus.pdu import (
 )
 from modware.modbus.serial import SerialFramer
 
-_MAX_FRAME = MAX_REPLY + 3
-_REMEMBERED = 2 * _MAX_FRAME
+MAX_FRAME = MAX_REPLY + 3
+_REMEMBERED = 2 * MAX_FRAME
 
 
 def frame(unit: int, pdu: bytes) -> bytes:
@@ -20,7 +20,7 @@ def frame(unit: int, pdu: bytes) -> bytes:
 
 def unframe(data: bytes) -> tuple[int, bytes] | None:
     """The unit and PDU, if these bytes are exactly one sound frame."""
-    return (data[0], data[1:-2]) if 4 <= len(data) <= _MAX_FRAME and crc(data) == 0 else None
+    return (data[0], data[1:-2]) if 4 <= len(data) <= MAX_FRAME and crc(data) == 0 else None
 
 
 class RtuFramer(SerialFramer):
@@ -68,7 +68,7 @@ class RtuFramer(SerialFramer):
             return None
         if heard[1] & 0x7F != self._request[0]:
             return Trouble.WRONG_FUNCTION if crc(heard) == 0 else None
-        return Trouble.TOO_LONG if len(heard) > _MAX_FRAME else None
+        return Trouble.TOO_LONG if len(heard) > MAX_FRAME else None
 
     def wire_size(self, pdu_size: int) -> int:
         return pdu_size + 3
@@ -80,7 +80,7 @@ class RtuFramer(SerialFramer):
         while len(data) - at >= 2:
             size = None
             if self.expected.get(data[at]) == data[at + 1] & 0x7F:
-                size = self._size(data[at : at + _MAX_FRAME + 1], quiet)
+                size = self._size(data[at : at + MAX_FRAME + 1], quiet)
             if size is None:
                 if not events or events[-1] is not Trouble.JUNK:
                     events.append(Trouble.JUNK)
@@ -100,12 +100,12 @@ class RtuFramer(SerialFramer):
         complete = 0 < size <= min(MAX_REPLY, len(data) - 3)
         if complete and crc(data[: size + 3]) == 0:
             return size + 3
-        short_page = len(data) <= _MAX_FRAME and may_end_early(data[1:-2]) and crc(data) == 0
+        short_page = len(data) <= MAX_FRAME and may_end_early(data[1:-2]) and crc(data) == 0
         if size != UNKNOWN_SIZE and self.options.check_replies and not short_page:
             # The CRC of a short page can pass for the start of a long object.
-            hopeless = len(data) > _MAX_FRAME if data[1] == 43 else complete or size > MAX_REPLY
+            hopeless = len(data) > MAX_FRAME if data[1] == 43 else complete or size > MAX_REPLY
             return None if hopeless else 0
-        if len(data) > _MAX_FRAME:
+        if len(data) > MAX_FRAME:
             return None
         if not quiet:
             self.wants_silence = True

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 from modware.modbus import pdu as modbus
 from modware.modbus.crc import crc
+from modware.modbus.rtu import MAX_FRAME
 from modware.modbus.scanner import FLOOD, Found, Frame, RequestScanner
 
-_MAX_FRAME = modbus.MAX_REPLY + 3
-_MAX_BUFFER = 4 * _MAX_FRAME
+_MAX_BUFFER = 4 * MAX_FRAME
 _QUIET = 0.05  # USB adapters deliver in bursts 16 ms apart
 _CLAIM = 0.5  # how long the rest of a frame may take, as in libmodbus
 _SHORTEST_PAUSE = 0.001
@@ -84,8 +84,8 @@ class RtuScanner(RequestScanner):
             return [2]
         sizes = [_request_size(data)]
         if data[0] and data[0] not in self.ours:
-            sizes.append(_frame_size(modbus.reply_size(data[1 : _MAX_FRAME - 2]), data))
-        return [size for size in sizes if 0 < size <= _MAX_FRAME]
+            sizes.append(_frame_size(modbus.reply_size(data[1 : MAX_FRAME - 2]), data))
+        return [size for size in sizes if 0 < size <= MAX_FRAME]
 
     def _best(self, data: bytes, fitting: list[int], pauses: list[int]) -> int:
         """The longer, except that any frame still has a good CRC with a zero behind it, such as
@@ -131,7 +131,7 @@ class RtuScanner(RequestScanner):
     def _drop(self, size: int) -> bytes:
         noise, self._asked, self._in_step = self.buffer[:size], b"", False
         self._consume(size)
-        return noise[:_MAX_FRAME]
+        return noise[:MAX_FRAME]
 
     def _consume(self, size: int) -> None:
         self.buffer = self.buffer[size:]
@@ -155,7 +155,7 @@ def _request_size(data: bytes) -> int:
 def _size_by_pauses(data: bytes, pauses: list[int]) -> int:
     """The longest run up to a pause that has a good CRC, or 0."""
     longest, start, state = 0, 0, 0xFFFF
-    for end in (pause for pause in pauses if pause <= _MAX_FRAME):
+    for end in (pause for pause in pauses if pause <= MAX_FRAME):
         start, state = end, crc(data[start:end], state)
         if end >= 4 and state == 0:
             longest = end

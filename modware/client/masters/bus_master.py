@@ -17,7 +17,6 @@ from modware.modbus import pdu as modbus
 from modware.modbus.echo import EchoFilter
 from modware.modbus.scanner import Found, Frame
 from modware.protocol import limits
-from modware.protocol.requests import BUSY, MALFORMED
 from modware.runtime.tasks import Alarm
 
 _GLITCH = 1  # bytes that a line may make up when the master's driver lets go of it
@@ -94,19 +93,13 @@ class BusMaster(MasterConnection):
             self._submit(request)
 
     def _bounded(self, route: Route | None, frame: Frame) -> Request:
-        if len(frame.pdu) > modbus.MAX_REQUEST:
-            return self._refused(frame.pdu, frame.ended, MALFORMED)
-        if self._unfinished >= limits.MASTER_PIPELINE:
-            self._owner.note(self, "master_busy", "it asks faster than the device can answer")
-            return self._refused(frame.pdu, frame.ended, BUSY)
+        if refusal := self._past_limit(frame.pdu, self._unfinished):
+            return self._refused(frame.pdu, frame.ended, refusal)
         return self._request(route, *frame)
 
     def _submit(self, request: Request) -> None:
         self._unfinished += 1
-        if request.done:
-            self.on_outcome(request, monotonic())
-        else:
-            request.route.dispatcher.submit(request)
+        self._dispatch(request, monotonic())
 
     def on_outcome(self, request: Request, now: float) -> None:
         self._unfinished -= 1

@@ -9,7 +9,7 @@ from modware.endpoints.certificates import subject_and_role
 from modware.errors import ModwareError
 from modware.modbus import pdu as modbus
 from modware.protocol import limits
-from modware.protocol.requests import ANSWERED, NOT_SENT, REFUSED, UNKNOWN
+from modware.protocol.requests import ANSWERED, BUSY, MALFORMED, NOT_SENT, REFUSED, UNKNOWN
 from modware.transport import sockets
 
 OUTAGES = (NOT_SENT, UNKNOWN)
@@ -91,6 +91,21 @@ class MasterConnection(asyncio.Protocol):
         request = Request(self, self._id, b"", 0, pdu, now, limits.MAX_TIMEOUT)
         request.done, request.outcome = True, outcome
         return request
+
+    def _past_limit(self, pdu: bytes, unfinished: int) -> int | None:
+        """The exception, if any, for a master that cannot be made to wait."""
+        if len(pdu) > modbus.MAX_REQUEST:
+            return MALFORMED
+        if unfinished >= limits.MASTER_PIPELINE:
+            self._owner.note(self, "master_busy", "it asks faster than the device can answer")
+            return BUSY
+        return None
+
+    def _dispatch(self, request: Request, now: float) -> None:
+        if request.done:
+            self.on_outcome(request, now)
+        else:
+            request.route.dispatcher.submit(request)
 
     def _role_allows(self, route: Route, pdu: bytes) -> bool:
         assert route.roles is not None

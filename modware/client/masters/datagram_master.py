@@ -14,7 +14,7 @@ from modware.endpoints.url import EndpointUrl
 from modware.modbus import mbap
 from modware.modbus import pdu as modbus
 from modware.protocol import limits
-from modware.protocol.requests import BUSY, MALFORMED, NOT_SENT
+from modware.protocol.requests import BUSY, NOT_SENT
 
 
 class _Asked(NamedTuple):
@@ -92,11 +92,7 @@ class DatagramMaster(MasterConnection):
                 message = "exception 0A: a later write of this master has come before this one"
                 self._owner.note(self, "write_overtaken", message)
                 refusal = NOT_SENT
-        if len(pdu) > modbus.MAX_REQUEST:
-            refusal = MALFORMED
-        elif len(self._pending) >= limits.MASTER_PIPELINE:
-            self._owner.note(self, "master_busy", "it asks faster than the device can answer")
-            refusal = BUSY
+        refusal = self._past_limit(pdu, len(self._pending)) or refusal
         write = self._writes.add(self._source, datagram, now) if is_write else None
         if refusal is None:
             self._numbering.took(datagram, is_write, now)
@@ -112,10 +108,7 @@ class DatagramMaster(MasterConnection):
                 self._broadcast = request
             else:
                 self._awaited = request
-            if request.done:
-                self.on_outcome(request, now)
-            else:
-                request.route.dispatcher.submit(request)
+            self._dispatch(request, now)
 
     def _window(self, settings: RouteSettings) -> float:
         window = settings.repeat_window
