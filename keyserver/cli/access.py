@@ -6,7 +6,16 @@ import click
 
 from keyserver.cli import options
 from keyserver.fleet import policy, wording
+from modware.cli import common
 from modware.protocol.rules import ACCESS
+
+_LONGEST = 366 * 86400
+
+
+def _lifetime(text: str) -> float:
+    if not 1 <= (seconds := options.parse_seconds(text)) <= _LONGEST:
+        raise ValueError(f"{text} is out of range; give from 1s to 366d")
+    return seconds
 
 
 @click.command()
@@ -34,6 +43,14 @@ from modware.protocol.rules import ACCESS
     "A request must fit whole, and Ignition reads across gaps between tags.",
 )  # fmt: skip
 @click.option("--sign-writes", is_flag=True, help="Only if the client signs its writes.")
+@click.option(
+    "--stream", "streams", multiple=True, metavar="NAMES",
+    help="These streams of the server, in place of Modbus. Their bytes are not inspected.",
+)  # fmt: skip
+@click.option(
+    "--for", "seconds", type=common.Parsed("TIME", _lifetime),
+    help="End the rule by itself after this long, as 2h.",
+)  # fmt: skip
 @options.wait
 @options.directory
 def allow(
@@ -45,13 +62,17 @@ def allow(
     functions: tuple[str, ...],
     addresses: tuple[str, ...],
     sign_writes: bool,
+    streams: tuple[str, ...],
+    seconds: float | None,
     wait: float,
     directory: Path,
 ) -> None:
     """Add a rule. A request is allowed if any one rule allows all of it."""
-    rule = wording.parse(access, devices, units, functions, addresses, sign_writes)
+    rule = wording.parse(access, devices, units, functions, addresses, sign_writes, streams)
     data_dir = options.open_data_dir(directory)
     with data_dir.store.change(options.actor()) as change:
+        if seconds:
+            rule = rule.ending(round(change.now + seconds, 3), seconds)
         added = policy.allow(change, client, server, rule)
         others = len(policy.stored(change, client, server)) - 1
     words = f"rule {policy.rule_id(rule)}: at {server}, {client} {wording.describe(rule)}"
@@ -64,6 +85,8 @@ def allow(
         undo = f"keyserver deny {client} {server} --rule {policy.rule_id(rule)}"
         click.echo(f"To remove this rule: {undo}", err=True)
     options.report_confirmation(data_dir, (client, server), wait)
+    if streams or seconds:
+        options.warn_of_older_servers(data_dir, [server])
 
 
 @click.command()

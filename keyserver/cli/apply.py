@@ -47,11 +47,15 @@ class _Listed(Table, frozen=True):
     function: Any = None
     range: Any = None
     sign_writes: bool = False
+    stream: Any = None
 
     def parse(self) -> Rule:
         limits = (_texts(k, getattr(self, k)) for k in ("device", "unit", "function", "range"))
         devices, units, functions, addresses = limits
-        return wording.parse(self.access, devices, units, functions, addresses, self.sign_writes)
+        streams = _texts("stream", self.stream)
+        return wording.parse(
+            self.access, devices, units, functions, addresses, self.sign_writes, streams
+        )
 
 
 class _File(Table, frozen=True):
@@ -87,7 +91,7 @@ def _converge(
     change: Change, file: Path, wanted: list[tuple[Pair, Rule]]
 ) -> dict[str, list[dict[str, str]]]:
     fleet, kept = Fleet(change.db), defaultdict(list)
-    added, removed = [], []
+    added, removed, timed = [], [], []
     for number, (pair, rule) in enumerate(wanted, 1):
         kept[pair].append(rule)
         with _blaming(file, number):
@@ -96,10 +100,12 @@ def _converge(
     for client in sorted(name for name, proxy in fleet.proxies.items() if proxy.role == "client"):
         for server, rules in fleet.rules(client).items():
             for rule_id, rule in rules.items():
-                if rule not in kept[client, server]:
+                if rule.expiry:  # a deployment must not cut off a vendor in mid-download
+                    timed.append(_entry((client, server), rule))
+                elif rule not in kept[client, server]:
                     policy.deny(change, client, server, rule_id)
                     removed.append(_entry((client, server), rule))
-    return {"added": added, "removed": removed}
+    return {"added": added, "removed": removed, "timed": timed}
 
 
 @click.command()
@@ -109,10 +115,11 @@ def _converge(
 @options.wait
 @options.directory
 def apply(file: Path, dry_run: bool, as_json: bool, wait: float, directory: Path) -> None:
-    """Make the rules exactly those in FILE, all at once. Every other rule is removed.
+    """Make the rules exactly those in FILE, all at once. Every other rule is removed, but for
+    timed ones, which end by themselves.
 
     FILE is TOML, with a [[rule]] for each rule. Its keys are client, server and the options of
-    `keyserver allow`: access, device, unit, function, range and sign_writes.
+    `keyserver allow`: access, device, unit, function, range, sign_writes and stream.
     """
     wanted = _read(file)
     data_dir = options.open_data_dir(directory)
@@ -125,6 +132,8 @@ def apply(file: Path, dry_run: bool, as_json: bool, wait: float, directory: Path
             click.echo(f"Hint: rule #{number}: {hint}.", err=True)
     if as_json:
         return output.json(changes)
+    for entry in changes.pop("timed"):
+        click.echo("Keeping rule {id}: at {server}, {client} {text}.".format_map(entry))
     verbs = ("Would add", "Would remove") if dry_run else ("Added", "Removed")
     concerned = []
     for verb, entries in zip(verbs, changes.values(), strict=True):
@@ -135,6 +144,8 @@ def apply(file: Path, dry_run: bool, as_json: bool, wait: float, directory: Path
         click.echo("Nothing to change.")
     elif not dry_run:
         options.report_confirmation(data_dir, concerned, wait)
+        if any(rule.streams for _, rule in wanted):
+            options.warn_of_older_servers(data_dir, concerned)
 
 
 COMMANDS = (apply,)

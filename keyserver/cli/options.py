@@ -10,6 +10,7 @@ from pathlib import Path
 
 import click
 
+from keyserver.fleet import problems
 from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.presence import Presence
 from keyserver.fleet.snapshot import Fleet
@@ -103,3 +104,11 @@ def report_confirmation(data_dir: DataDirectory, names: Iterable[str], seconds: 
         click.echo(
             f"Not yet confirmed by {', '.join(states)}. Each gets the change when it connects."
         )
+
+
+def warn_of_older_servers(data_dir: DataDirectory, names: Iterable[str]) -> None:
+    with data_dir.store.read() as db:
+        fleet = Fleet(db)
+        for name in sorted(fleet.proxies.keys() & names):
+            for text in problems.of_rules(db, fleet, name):
+                click.echo(f"Warning: {text}.", err=True)

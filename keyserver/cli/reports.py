@@ -115,7 +115,8 @@ def show(name: str, as_json: bool, directory: Path) -> None:
             client, server = (name, other) if shown["role"] == "client" else (other, name)
             for rule_id, rule in pair.items():
                 text = wording.describe(rule)
-                fields = msgspec.structs.asdict(rule)
+                fields = msgspec.structs.asdict(rule.while_in_force())
+                fields["expiry"] = rule.expiry and _when(rule.expiry.at)
                 rules.append(
                     {"id": rule_id, "client": client, "server": server, "text": text, **fields}
                 )

@@ -16,6 +16,7 @@ from modware.protocol.crypto import PublicKey, sha256
 
 _proxies, _keys, _tokens = schema.proxies, schema.keys, schema.tokens
 _links = schema.links
+_OBSERVED = (schema.presence, schema.revisions, schema.outdated)  # of a box, and not of its name
 
 
 class Description(NamedTuple):
@@ -141,7 +142,7 @@ def install_key(change: Change, name: str, key: PublicKey, escrow: bytes | None 
     _add_key(change, name, key, escrow)
     _end_keys(change, old, REVOKED)
     _update(change, name, revoked=False, rotate=False)
-    for table in (schema.presence, schema.outdated):
+    for table in _OBSERVED:
         change.db.execute(table.delete().where(table.c.name == name))
     detail = f"key {key.fingerprint.hex()}" + (", escrowed" if escrow else "")
     change.record("join", name, detail + "".join(f", revoking {each}" for each in old))
@@ -190,7 +191,7 @@ def remove(change: Change, name: str) -> None:
     revoke(change, name)
     rules = schema.rules
     change.db.execute(rules.delete().where((rules.c.client == name) | (rules.c.server == name)))
-    for table in (schema.presence, schema.outdated, _links, _proxies):
+    for table in (*_OBSERVED, _links, _proxies):
         change.db.execute(table.delete().where(table.c.name == name))
     change.record("remove", name)
 

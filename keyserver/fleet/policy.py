@@ -1,6 +1,7 @@
 """Changes to the rules."""
 
 import msgspec
+import sqlalchemy as sa
 
 from keyserver.fleet import enrollment, wording
 from keyserver.storage import schema
@@ -59,3 +60,12 @@ def deny(change: Change, client: str, server: str, only: str | None = None) -> i
         change.db.execute(_rules.delete().where(*pair, _rules.c.id == each))
         change.record("deny", f"{client} -> {server}", wording.describe(rule))
     return len(rules)
+
+
+def expire(change: Change, client: str, server: str, rule_id: str) -> None:
+    """Another replica may have got there first."""
+    chosen = (_rules.c.client == client) & (_rules.c.server == server) & (_rules.c.id == rule_id)
+    if stored := change.db.scalar(sa.select(_rules.c.rule).where(chosen)):
+        change.db.execute(_rules.delete().where(chosen))
+        rule = msgspec.json.decode(stored, type=Rule)
+        change.record("expire", f"{client} -> {server}", wording.describe(rule))

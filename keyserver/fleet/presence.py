@@ -14,6 +14,7 @@ from keyserver.fleet.snapshot import Fleet
 from keyserver.storage import schema
 from keyserver.storage.store import Store
 from modware.protocol import limits
+from modware.protocol.control import KNOWS_LINKS
 from modware.protocol.crypto import sha256
 
 REPLICA_HEARTBEAT = 2.0
@@ -107,16 +108,14 @@ def _write(db: sa.Connection, replica: str, seen: PresenceRecord, now: float) ->
         db.execute(_presence.insert().values(values))
 
 
-def record_outdated(store: Store, verdicts: dict[str, bool]) -> None:
-    """For each name, whether its proxy lacks the protocol's latest additions."""
-    table = schema.outdated
+def record_revisions(store: Store, stated: dict[str, int]) -> None:
     with store.write() as db:
-        listed = set(db.scalars(sa.select(table.c.name)))
-        for name, outdated in verdicts.items():
-            if outdated and name not in listed:
-                db.execute(table.insert().values(name=name))
-            elif name in listed and not outdated:
+        for name, revision in sorted(stated.items()):
+            for table in (schema.revisions, schema.outdated):
                 db.execute(table.delete().where(table.c.name == name))
+            db.execute(schema.revisions.insert().values(name=name, revision=revision))
+            if revision < KNOWS_LINKS:
+                db.execute(schema.outdated.insert().values(name=name))
 
 
 def reset(store: Store, replica: str) -> None:

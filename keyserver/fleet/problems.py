@@ -10,6 +10,7 @@ from keyserver.fleet.snapshot import SELF, Fleet
 from keyserver.storage import schema
 from keyserver.storage.store import Change
 from modware.identity.rotation import describe_stuck
+from modware.protocol.control import KNOWS_STREAMS
 from modware.protocol.times import describe_older
 
 DEFAULT_GRACE = 7 * 86400.0
@@ -93,6 +94,18 @@ def of_links(db: sa.Connection, fleet: Fleet) -> dict[str, list[str]]:
     return found
 
 
+def of_rules(db: sa.Connection, fleet: Fleet, server: str) -> list[str]:
+    """What keeps a server from following its rules."""
+    rules = [rule for pair in fleet.rules(server).values() for rule in pair.values()]
+    if fleet.proxies[server].role != "server" or not any(r.streams or r.expiry for r in rules):
+        return []
+    table = schema.revisions.c
+    revision = db.scalar(sa.select(table.revision).where(table.name == server))
+    if revision is None or revision >= KNOWS_STREAMS:
+        return []
+    return [describe_older(server, "streams and timed rules, which allow nothing there")]
+
+
 def of_fleet(db: sa.Connection, fleet: Fleet, presence: Presence) -> dict[str, list[str]]:
     """In words, by name."""
     found = of_links(db, fleet)
@@ -100,6 +113,7 @@ def of_fleet(db: sa.Connection, fleet: Fleet, presence: Presence) -> dict[str, l
         found[name].append(describe_stuck(name, waiting))
     changed = _changed_macs(db)
     for name, proxy in fleet.proxies.items():
+        found[name] += of_rules(db, fleet, name)
         if proxy.mac and name in changed:
             found[name].append(describe_mac(name, proxy.mac, changed[name]))
         if presence.has_retired_key(name) and fleet.live_keys(name):

@@ -12,7 +12,7 @@ from modware.errors import SetupError
 from modware.protocol import codec
 from modware.protocol.control import Roster, RosterClient, RosterServer
 from modware.protocol.crypto import sha256
-from modware.protocol.rules import Rule
+from modware.protocol.rules import Expiry, Rule
 from modware.protocol.succession import Step
 from modware.protocol.times import LinkTimes
 
@@ -89,9 +89,13 @@ class Fleet:
             if key.state == LIVE:
                 self._live[key.name].append(key)
         self._rules: defaultdict[str, dict[str, dict[str, Rule]]] = defaultdict(dict)
+        self.timed_rules: dict[tuple[str, str, str], Expiry] = {}
+        """By client, server and id."""
         for client, server, rule_id, rule in sorted(map(tuple, db.execute(schema.rules.select()))):
             pair = self._rules[server][client] = self._rules[client].setdefault(server, {})
             pair[rule_id] = _decode_rule(rule)
+            if expiry := pair[rule_id].expiry:
+                self.timed_rules[client, server, rule_id] = expiry
         self._rosters: dict[str, bytes] = {}
 
     @property

@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
 
 from modware.errors import SetupError
 from modware.modbus import pdu as modbus
 from modware.protocol.codec import check_name
-from modware.protocol.rules import Ranges, Rule, merged
+from modware.protocol.rules import STREAM, TIMED, Ranges, Rule, merged
 
 _NUMBER = "(0x[0-9a-f]{1,8}|[0-9]{1,9})"
 _TABLES = {0: "coil", 1: "discrete input", 3: "input register", 4: "holding register"}
@@ -15,6 +16,10 @@ _COILS, _DISCRETE_INPUTS, _REGISTERS = {1, 5, 15}, {2}, {3, 4, 6, 16, 22, 23}  #
 
 def _items(texts: Iterable[str]) -> list[str]:
     return [item.strip() for text in texts for item in text.split(",")]
+
+
+def _names(texts: Iterable[str]) -> tuple[str, ...]:
+    return tuple(sorted({check_name(name) for name in _items(texts)}))
 
 
 def _number(text: str) -> int:
@@ -73,8 +78,15 @@ def parse(
     functions: Sequence[str] = (),
     addresses: Sequence[str] = (),
     signed: bool = False,
+    streams: Sequence[str] = (),
 ) -> Rule:
     """Listing functions allows exactly those. `--access read` beside them is held to its word."""
+    if streams and (access or devices or units or functions or addresses or signed):
+        raise SetupError(
+            "bad_rule", "a stream is not inspected, so it takes no limits; make those a second rule"
+        )
+    if streams:
+        return Rule(STREAM, streams=_names(streams))
     listed = _ranges("--function", functions, 1, 127)
     numbers = _members(listed)
     if access == "read" and (others := sorted(numbers - modbus.READS - {43})):
@@ -85,7 +97,7 @@ def parse(
         access = "all"
     rule = Rule(
         access or "read",
-        tuple(sorted({check_name(name) for name in _items(devices)})),
+        _names(devices),
         _ranges("--unit", units, 0, 255),
         listed,
         _ranges("--range", addresses, 0, 65535),
@@ -120,6 +132,11 @@ def _overlap(rule: Rule) -> str:
 
 
 def describe(rule: Rule) -> str:
+    if rule.access == TIMED and rule.expiry:
+        end = datetime.fromtimestamp(rule.expiry.at, UTC)
+        return f"{describe(rule.while_in_force())}, until {end:%Y-%m-%d %H:%M:%S} UTC"
+    if rule.access == STREAM:
+        return f"may open stream {', '.join(rule.streams)}, and do anything through it"
     verbs = {"read": "read", "write": "read and write", "all": "use any function"}
     words = verbs.get(rule.access, f"do nothing (access {rule.access!r} is unknown)")
     if rule.functions:

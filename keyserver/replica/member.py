@@ -14,11 +14,13 @@ from modware.errors import LinkError, ModwareError, ProtocolError
 from modware.protocol import limits
 from modware.protocol.control import (
     Applied,
+    AskTime,
     Control,
     NewKey,
     ProxyInfo,
     RosterHeld,
     TicketRequest,
+    Time,
     new_key_statement,
 )
 from modware.protocol.crypto import Label, PrivateKey, PublicKey, SoftwareKey
@@ -139,6 +141,8 @@ class MemberSession(Handler):
         elif isinstance(message, RosterHeld):
             self._feed.on_held(message)
             self.update()
+        elif isinstance(message, AskTime):
+            self.connection.send_control(Time(time.time()))
         elif isinstance(message, TicketRequest):
             self._tickets.request(self, message)
         elif isinstance(message, NewKey) and self._watcher.fleet.proxies[self.name].rotate:

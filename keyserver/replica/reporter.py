@@ -8,7 +8,6 @@ from keyserver.fleet.presence import PresenceRecord
 from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import ModwareError
 from modware.protocol import limits
-from modware.protocol.control import REVISION
 from modware.protocol.rate import RateLimit
 from modware.runtime import tasks
 from modware.runtime.events import Events
@@ -25,7 +24,7 @@ class PresenceReporter:
         self._moves = RateLimit(limits.ADDRESS_MOVES)
         self._records: dict[tuple[str, str], PresenceRecord] = {}
         self._addresses: dict[str, str] = {}
-        self._outdated: dict[str, bool] = {}
+        self._revisions: dict[str, int] = {}
         self._news = asyncio.Event()
 
     def record(self, record: PresenceRecord) -> None:
@@ -33,7 +32,7 @@ class PresenceReporter:
         self._news.set()
 
     def speaks(self, name: str, revision: int) -> None:
-        self._outdated[name] = revision < REVISION
+        self._revisions[name] = revision
 
     def listens_at(self, name: str, address: Address) -> bool:
         """False means not now: each move makes every replica load the fleet again."""
@@ -51,13 +50,13 @@ class PresenceReporter:
     async def flush(self, leaving: bool = False) -> None:
         records, self._records = self._records, {}
         addresses, self._addresses = self._addresses, {}
-        outdated, self._outdated = self._outdated, {}
+        revisions, self._revisions = self._revisions, {}
         store = self._watcher.data_dir.store
 
         def write() -> None:
             presence.report(store, self.replica, records.values(), leaving)
-            if outdated:
-                presence.record_outdated(store, outdated)
+            if revisions:
+                presence.record_revisions(store, revisions)
             if addresses:
                 with store.change(upkeep.ACTOR) as change:
                     for name, address in addresses.items():
@@ -68,7 +67,7 @@ class PresenceReporter:
         except BaseException:
             self._records = records | self._records
             self._addresses = addresses | self._addresses
-            self._outdated = outdated | self._outdated
+            self._revisions = revisions | self._revisions
             raise
 
     async def run(self) -> None:

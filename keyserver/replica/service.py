@@ -23,6 +23,7 @@ from modware.identity.rotation import describe_stuck
 from modware.protocol import verifyhost
 from modware.protocol.control import Roster
 from modware.protocol.crypto import PrivateKey, PublicKey
+from modware.protocol.expiry import Countdown
 from modware.protocol.frames import Kind
 from modware.protocol.handshake import Hello
 from modware.protocol.session import AT_KEYSERVER
@@ -173,11 +174,16 @@ class KeyServer:
 
     async def _upkeep(self) -> None:
         watcher, grace, looked = self.watcher, self._policy.rotation_grace, (0, 0.0)
+        countdown = Countdown()
         while True:
             await asyncio.sleep(_UPKEEP)
             if watcher.stale or watcher.failed:
                 continue
             try:
+                if watcher.fleet.timed_rules:
+                    await watcher.write(
+                        upkeep.end_rules, watcher.data_dir, watcher.fleet, countdown
+                    )
                 await watcher.write(upkeep.maintain, watcher.data_dir, watcher.fleet, self._policy)
                 if watcher.fleet.revision != looked[0] or monotonic() - looked[1] > _STUCK_CHECK:
                     looked = (watcher.fleet.revision, monotonic())

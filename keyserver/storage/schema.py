@@ -16,7 +16,7 @@ from sqlalchemy import (
     Text,
 )
 
-HEAD = "0002"
+HEAD = "0003"
 OLDEST_USABLE = "0001"
 """Code of this schema can still use the database, and read its backups."""
 metadata = MetaData()
@@ -61,7 +61,14 @@ links = Table(  # only of proxies that have declared something
     Column("more_addresses", Text, nullable=False),  # separated by spaces
 )
 
-outdated = Table(  # proxies that last connected without the protocol's latest additions
+revisions = Table(  # of the protocol, as each proxy last stated it
+    "revisions",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("revision", BigInteger, nullable=False),
+)
+
+outdated = Table(  # proxies of revision 0, for replicas of schema 0002
     "outdated",
     metadata,
     Column("name", Text, primary_key=True),

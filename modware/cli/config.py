@@ -19,6 +19,7 @@ from modware.errors import SetupError
 from modware.protocol.codec import NAME_RULE
 from modware.runtime import files
 from modware.runtime.comments import without_comments
+from modware.server.streams.settings import StreamUrl
 from modware.transport.address import Address, Network
 
 S = TypeVar("S", bound=msgspec.Struct)
@@ -28,6 +29,7 @@ _PARSERS: dict[type, typing.Callable[[str], object]] = {
     Network: Network,
     EndpointUrl: EndpointUrl,
     ListenUrl: ListenUrl,
+    StreamUrl: StreamUrl,
     Units: Units,
 }
 _KINDS = {

@@ -2,6 +2,7 @@
 
 import sys
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -81,8 +82,27 @@ def _show(process: dict[str, Any]) -> None:
     headings = ("TO", "UP", "REPLIES", "FAILURES", "LAST GOOD REPLY", "MEDIAN", "MAX")
     first = "DEVICE" if process["role"] == "server" else "ROUTE"
     _section((first, *headings, "UNITS DOWN"), devices)
+    _show_streams(process.get("streams", ()))
+    timed = [
+        (r["client"], output.duration(r["seconds_left"])) for r in process.get("timed_rules", ())
+    ]
+    _section(("TIMED RULE OF", "ENDS IN"), timed)
     counts = Counter({(c["reason"], c["subject"]): c["count"] for c in process["counters"]})
     _section(("EVENT", "ABOUT", "COUNT"), [(*key, n) for key, n in counts.most_common()])
+
+
+def _show_streams(streams: Iterable[dict[str, Any]]) -> None:
+    rows = [
+        (
+            *(stream[key] for key in ("name", "target", "up", "connections", "opened", "failures")),
+            f"{stream['bytes_to_device']:,}",
+            f"{stream['bytes_from_device']:,}",
+            stream.get("obstacle") or stream.get("clients"),
+        )
+        for stream in streams
+    ]
+    headings = ("STREAM", "TO", "UP", "OPEN", "OPENED", "FAILURES", "BYTES TO DEVICE")
+    _section((*headings, "FROM DEVICE", "NOTE"), rows)
 
 
 def _section(headings: tuple[str, ...], rows: list[Any]) -> None:

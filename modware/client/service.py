@@ -1,4 +1,4 @@
-"""ModwareClient, with Modbus masters as its front end."""
+"""ModwareClient, with Modbus masters and streams as its front ends."""
 
 import asyncio
 import contextlib
@@ -9,6 +9,7 @@ from typing import Any
 from modware.client.masters.listener import MasterListener
 from modware.client.sessions.pool import SessionPool
 from modware.client.settings import ClientSettings
+from modware.client.streams.listener import StreamListener
 from modware.endpoints import schemes
 from modware.endpoints.certificates import Credentials
 from modware.endpoints.url import ListenUrl
@@ -18,10 +19,11 @@ from modware.runtime.events import log
 
 _STOP_WAIT = 2.0  # for replies that are already on their way
 _RELEASE_WAIT = 0.1  # a UDP socket closes a moment after we ask
+_Listener = MasterListener | StreamListener
 
 
 def require_routes(settings: ClientSettings) -> None:
-    if not settings.route:
+    if not (settings.route or settings.stream):
         raise SetupError("no_route", 'there is no route; add a [[route]] with server = "NAME"')
 
 
@@ -44,6 +46,7 @@ class Client:
         self.pool = SessionPool(settings)
         self.events = self.pool.events
         self.listeners: dict[ListenUrl, MasterListener] = {}
+        self._stream_listeners: dict[ListenUrl, StreamListener] = {}
 
     async def start(self) -> None:
         credentials = load_credentials(self._settings)
@@ -58,10 +61,12 @@ class Client:
         await self._set_routes(opened, credentials)
         # Another process may now take an address that we gave up, and with it our old lane.
         self.pool.link.lane = lane_of(settings.keys, self._names())
-        await self.pool.keep_only(route.server for route in settings.route)
+        servers = [r.server for r in settings.route] + [s.server for s in settings.stream]
+        await self.pool.keep_only(servers)
 
     def _names(self) -> list[str]:
-        return [listener.name for listener in self.listeners.values()]
+        every: list[_Listener] = [*self.listeners.values(), *self._stream_listeners.values()]
+        return [listener.name for listener in every]
 
     async def _take_places(
         self, settings: ClientSettings, credentials: dict[ListenUrl, Credentials]
@@ -73,25 +78,48 @@ class Client:
             for url in wanted
             if url not in self.listeners
         }
-        ipv4 = {_port(url) for url in wanted if url.address and ":" not in url.address.host}
+        for_streams = dict.fromkeys(stream.listen for stream in settings.stream)
+        opened_streams = {
+            url: StreamListener(self.pool, url)
+            for url in for_streams
+            if url not in self._stream_listeners
+        }
+        coming: list[_Listener] = [*opened.values(), *opened_streams.values()]
+        going: list[_Listener] = [each for url, each in self.listeners.items() if url not in wanted]
+        going += [each for url, each in self._stream_listeners.items() if url not in for_streams]
+        urls = (*wanted, *for_streams)
+        ipv4 = {_port(url) for url in urls if url.address and ":" not in url.address.host}
         async with contextlib.AsyncExitStack() as on_error:
-            for url in self.listeners.keys() - wanted:
-                if url.address and _port(url) in map(_port, opened):  # it is in the way
-                    await self.listeners[url].await_replies(monotonic() + _STOP_WAIT)
-                    self.listeners[url].stop_accepting()
-                    on_error.push_async_callback(self.listeners[url].open)
+            for old in going:
+                if old.url.address and any(_port(old.url) == _port(new.url) for new in coming):
+                    await old.await_replies(monotonic() + _STOP_WAIT)  # it is in the way
+                    old.stop_accepting()
+                    on_error.push_async_callback(old.open)
                     on_error.push_async_callback(asyncio.sleep, _RELEASE_WAIT)
                     await asyncio.sleep(_RELEASE_WAIT)
-            for url, listener in opened.items():
-                on_error.callback(listener.close)
-                if url.address:
-                    await listener.open(with_ipv4=_port(url) not in ipv4)
+            for new in coming:
+                on_error.callback(new.close)
+                if new.url.address:
+                    await new.open(with_ipv4=_port(new.url) not in ipv4)
             key_log = await self.pool.prepare(settings)
             on_error.pop_all()
         self._settings = settings
         self.pool.configure(settings, key_log)
         self.listeners |= opened
+        self._set_streams(opened_streams)
         return opened
+
+    def _set_streams(self, opened: dict[ListenUrl, StreamListener]) -> None:
+        self._stream_listeners |= opened
+        for url, listener in list(self._stream_listeners.items()):
+            streams = [stream for stream in self._settings.stream if stream.listen == url]
+            listener.set_streams(streams)
+            if not streams:
+                self._stream_listeners.pop(url).close()
+            for stream in streams if url in opened else ():
+                log.info(
+                    "stream listening", name=self.pool.name, on=listener.name, to=stream.target
+                )
 
     async def _set_routes(
         self, opened: Collection[ListenUrl], credentials: dict[ListenUrl, Credentials]
@@ -119,6 +147,8 @@ class Client:
                 log.warning(text)
 
     async def stop(self) -> None:
+        for stream_listener in self._stream_listeners.values():
+            stream_listener.close()
         listeners = self.listeners.values()
         for listener in listeners:
             listener.set_routes([])
@@ -139,4 +169,5 @@ class Client:
             "outages": [text for listener in listeners for text in listener.outages()],
             "listen": self._names(),
             "devices": [route.status(d.name) for d in listeners for route in d.routes],
+            "streams": [s for each in self._stream_listeners.values() for s in each.status()],
         }

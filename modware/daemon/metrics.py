@@ -49,6 +49,25 @@ class _Status(Collector):
         yield carried
         if "devices" in status:
             yield from self._devices()
+        if status.get("streams"):
+            yield from self._streams()
+
+    def _streams(self) -> Iterator[Metric]:
+        by = ("stream",)
+        up = GaugeMetricFamily("modware_stream_up", "Attempts to open it succeed", labels=by)
+        now = GaugeMetricFamily("modware_stream_connections", "Open now", labels=by)
+        opened = CounterMetricFamily("modware_stream_opened", "Connections opened", labels=by)
+        failures = CounterMetricFamily("modware_stream_failures", "Not opened", labels=by)
+        carried = CounterMetricFamily("modware_stream_bytes", "Carried", labels=(*by, "direction"))
+        for stream in self._status["streams"]:
+            name = (stream["name"],)
+            up.add_metric(name, stream["up"])
+            now.add_metric(name, stream["connections"])
+            opened.add_metric(name, stream["opened"])
+            failures.add_metric(name, stream["failures"])
+            for direction in ("to_device", "from_device"):
+                carried.add_metric((*name, direction), stream[f"bytes_{direction}"])
+        yield from (up, now, opened, failures, carried)
 
     def _devices(self) -> Iterator[Metric]:
         by = ("device",)

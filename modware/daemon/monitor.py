@@ -158,6 +158,9 @@ def _outages(status: dict[str, Any]) -> Iterator[str]:
                 yield f"route {each['name']} to {each['target']}: {each['error']}"
         elif each["units_down"] and not each["error"]:
             yield f"device {each['name']}: {describe_units(each['units_down'])}"
+    for each in status.get("streams", ()):
+        if each["error"]:
+            yield f"stream {each['name']} to {each['target']}: {each['error']}"
 
 
 def running(keys: Path) -> list[dict[str, Any]]:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections import deque
 from collections.abc import Iterable, Sequence
 from time import monotonic
 from typing import Any, Protocol
@@ -17,6 +18,7 @@ from modware.protocol import limits, rosters
 from modware.protocol.control import (
     REVISION,
     Applied,
+    AskTime,
     Control,
     NewKey,
     ProxyInfo,
@@ -25,8 +27,10 @@ from modware.protocol.control import (
     RosterHeld,
     TicketReply,
     TicketRequest,
+    Time,
 )
 from modware.protocol.crypto import PrivateKey, sha256
+from modware.protocol.expiry import expiries_of
 from modware.protocol.rate import Backoff
 from modware.protocol.session import TO_KEYSERVER
 from modware.protocol.times import with_advice
@@ -68,6 +72,7 @@ class KeyServerLink(Handler):
         self._heard: float | None = None
         self._rosters = 0  # how many this session has brought
         self._received: tuple[Roster, bytes, int] | None = None  # with its digest and count
+        self._time_asked_at: deque[float] = deque()  # for each answer that is still to come
         self._reconfigured = asyncio.Event()
         self._reported: Applied | None = None
         self._writer = DirectoryWriter(identity, events, self)
@@ -193,6 +198,10 @@ class KeyServerLink(Handler):
             self._proxy.on_roster()
         elif isinstance(message, TicketReply):
             self._tickets.answer(message)
+        elif isinstance(message, Time) and self._time_asked_at:
+            self.in_force.learn_time(message.now, self._time_asked_at.popleft())
+            self.enforce()
+            self._report()
 
     def _take(self, sent: Roster, digest: bytes) -> None:
         before, roster = self.identity.roster, self.identity.adopt(sent)
@@ -207,6 +216,9 @@ class KeyServerLink(Handler):
         self._writer.store(roster)
         if self._connection:
             self._connection.set_times(self.identity.times)
+            if expiries_of(roster):
+                self._time_asked_at.append(monotonic())
+                self._connection.send_control(AskTime())
 
     def on_tick(self, now: float) -> None:
         connection, keys = self._connection, self.in_force.own_keys()
@@ -228,6 +240,7 @@ class KeyServerLink(Handler):
         self._heard = self._last_heard()
         self._connection = self._received = self._reported = self._writer.fresh = None
         self.info = ProxyInfo(self.info.address)
+        self._time_asked_at.clear()
         self.synced.clear()
         self._tickets.fail_all(error)
 
@@ -259,7 +272,7 @@ class KeyServerLink(Handler):
         self._report()
 
     def _report(self) -> None:
-        if not (self._connection and self._received) or self._writer.unsaved:
+        if not (self._connection and self._received) or self._writer.unsaved or self._time_asked_at:
             return
         roster, digest, count = self._received
         outgoing = {f for server in roster.servers.values() for f in server.fingerprints[1:]}

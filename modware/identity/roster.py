@@ -1,13 +1,16 @@
-"""The roster in force: the latest one, unless `max_offline` has run out."""
+"""The roster in force: the latest one without its ended rules, unless `max_offline` has run out."""
 
+import logging
 import math
 from time import monotonic
+from typing import Any
 
 from modware.errors import LinkError, ModwareError
 from modware.identity.directory import Identity
 from modware.protocol import limits
 from modware.protocol.control import Roster
 from modware.protocol.crypto import PrivateKey
+from modware.protocol.expiry import Countdown, expiries_of
 from modware.runtime.events import Events
 
 _NOBODY = Roster()
@@ -29,6 +32,8 @@ class RosterInForce:
         self.max_offline: float | None = None
         self.roster = _NOBODY
         """Empty before the first, and when `max_offline` has run out."""
+        self._countdown = Countdown()
+        self._source, self._changes_at = _NOBODY, math.inf
 
     def update(self, heard: float | None, connected: bool) -> bool:
         """Whether it has changed. `heard` is when the roster was last known to be current."""
@@ -41,8 +46,30 @@ class RosterInForce:
                 if self.roster is not _NOBODY:
                     self._events.note("max_offline", "", "max_offline has run out: refusing all")
                 roster = _NOBODY
-        changed, self.roster = roster is not self.roster, roster
-        return changed
+        now = monotonic()
+        if roster is self._source and now < self._changes_at:
+            return False
+        if roster is self._source and self._changes_at > -math.inf:
+            self._events.note("rule_ended", "", "a timed rule has ended", level=logging.INFO)
+        self._source = roster
+        self.roster, self._changes_at = self._countdown.in_force(roster, now)
+        return True
+
+    def learn_time(self, keyserver_time: float, asked_at: float) -> None:
+        """Call `update` next."""
+        expiries = expiries_of(self.identity.roster or _NOBODY)
+        self._countdown.learn(expiries, keyserver_time, asked_at)
+        self._changes_at = -math.inf
+
+    def timed_rules(self) -> list[dict[str, Any]]:
+        """Those that are running."""
+        now = monotonic()
+        return [
+            {"client": name, "seconds_left": left}
+            for name, client in self._source.clients.items()
+            for rule in client.rules
+            if rule.expiry and (left := self._countdown.end_of(rule.expiry) - now) > 0
+        ]
 
     def refresh_interval(self) -> float:
         """How often the KeyServer must be heard, so that one late answer trips nothing."""

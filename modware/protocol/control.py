@@ -8,10 +8,12 @@ from modware.errors import ProtocolError
 from modware.protocol import codec
 from modware.protocol.codec import Bytes32, Code, Message, Name, Text
 from modware.protocol.rules import Rule
-from modware.protocol.times import LinkTimes, Seconds
+from modware.protocol.times import LinkTimes, Moment, Seconds
 
-REVISION = 1
-"""Counts additions to version 1 that need both ends. 1 added link times and dialling out."""
+KNOWS_LINKS, KNOWS_STREAMS = 1, 2
+REVISION = KNOWS_STREAMS
+"""Counts additions to version 1 that need both ends. 1 added link times and dialling out, and 2
+added streams and timed rules."""
 
 _Number = Annotated[int, Meta(ge=0, le=0xFFFFFFFF)]
 
@@ -188,10 +190,69 @@ class DeviceState(Control, frozen=True, tag="device_state"):
     """Why no request of this client can reach it."""
 
 
+class AskTime(Control, frozen=True, tag="ask_time"):
+    """Server to KeyServer, when its roster has a timed rule."""
+
+
+class Time(Control, frozen=True, tag="time"):
+    """KeyServer to server: the clock that `Expiry.at` goes by."""
+
+    now: Moment
+
+
+class WatchStream(Control, frozen=True, tag="watch_stream"):
+    """Client to server: say now whether I may open this stream, and whenever that changes."""
+
+    name: Name
+
+
+class StreamState(Control, frozen=True, tag="stream_state"):
+    name: Name
+    error: Text = ""
+
+
+class StreamOpen(Control, frozen=True, tag="stream_open"):
+    """Client to server."""
+
+    id: _Number
+    name: Name
+    origin: Text = ""
+    """The master's address, for the audit log."""
+    max_delay: Seconds = 0.0
+    probe: bool = False
+    """Only see whether the device takes a connection. The answer is always StreamReset."""
+
+
+class StreamOpened(Control, frozen=True, tag="stream_opened"):
+    id: _Number
+    port: Annotated[int, Meta(ge=0, le=65535)] = 0
+    """The device's, by which Wireshark picks a dissector."""
+
+
+class StreamCredit(Control, frozen=True, tag="stream_credit"):
+    """Either way: the reader has taken this many more bytes."""
+
+    id: _Number
+    size: _Number
+
+
+class StreamEnd(Control, frozen=True, tag="stream_end"):
+    """Either way: all my bytes have been sent."""
+
+    id: _Number
+
+
+class StreamReset(Control, frozen=True, tag="stream_reset"):
+    id: _Number
+    code: Code = "stream_reset"
+    message: Text = ""
+
+
 _TYPES = {str(shape.__struct_config__.tag): shape for shape in (
     Roster, Applied, TicketRequest, TicketReply, NewKey, Join, Joined,
     MasterGone, Inspect, Inspection, Watch, DeviceState, ProxyInfo,
-    RosterChange, RosterHeld, SetTimes, CallAgain,
+    RosterChange, RosterHeld, SetTimes, CallAgain, AskTime, Time,
+    WatchStream, StreamState, StreamOpen, StreamOpened, StreamCredit, StreamEnd, StreamReset,
 )}  # fmt: skip
 
 

@@ -30,6 +30,8 @@ class Kind(IntEnum):
     CONTROL = 0x23
     CONTROL_PART = 0x24
     SWITCH = 0x25
+    STREAM_DATA = 0x26
+    STREAM_RECEIPT = 0x27
     REKEY_HELLO = 0x30
     REKEY_CHALLENGE = 0x31
     REKEY_PROOF = 0x32

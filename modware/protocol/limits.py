@@ -15,11 +15,13 @@ SESSION_AGE = 3600.0  # the initiator rekeys at this age
 SESSION_GRACE = 60.0  # and the responder ends a session that is this much older
 MAX_HEARTBEAT = 3600.0  # the most that a link may declare
 MAX_PATIENCE = 600.0
+STREAM_CREDIT = 256 * 1024  # of one stream, sent and not yet taken by the reader at the other end
 CLOCK_DRIFT = 0.001  # two clocks, each slewed by NTP's maximum of 500 ppm
 
 # Chosen: either end may change them alone.
 
 CLOCK_SAMPLE_AGE = 5.0  # a good sample of the server's clock beats worse ones for this long
+CLOCK_DISAGREEMENT = 300.0  # a timed rule that begins further than this in the future is over
 CONNECT_TIMEOUT = 3.0  # for each IP address
 MAX_DIALLED = 8  # IP addresses of one host name
 HANDSHAKE_TIMEOUT = 5.0  # from accept to proof of identity
@@ -73,6 +75,12 @@ OVERLONG_TIMEOUT = 5.0  # for the rest of a request that is too long, which is o
 MASTER_LINGER = 2.0  # for the last replies to a master that is being closed
 DEADLINE_MARGIN = 0.05  # lets the server's "not sent" arrive before the client stops waiting
 MAX_TIMEOUT = 1000.0  # the furthest deadline, and the largest time setting
+
+MAX_STREAM_CONNECTIONS = 64  # of one client to one stream
+STREAM_READ_AHEAD = 64 * 1024  # read from a stream's socket and not yet sent; then reading pauses
+STREAM_DELAY = 0.1  # that streams may add to a link's round trip, beyond a quarter of it
+STREAM_WINDOW = (512, 160 * 1024)  # least and most that a session's streams keep on the link
+STREAM_RELEARN = 30.0  # a window that has not been full for this long starts from the least again
 
 TIMEOUTS_IN_A_ROW = 3  # then a unit fails fast, or a silent connection is replaced
 MAX_LATE_REPLIES = 256  # timed-out transaction ids that stay reserved

@@ -2,15 +2,28 @@
 
 from collections.abc import Iterable
 
+from msgspec.structs import replace
+
 from modware.modbus import pdu as modbus
 from modware.modbus.dialects import STANDARD, Dialect
 from modware.protocol.codec import Message
+from modware.protocol.times import Moment, Seconds
 
 Ranges = tuple[tuple[int, int], ...]
 """Inclusive, sorted and merged. Empty means no restriction."""
 
 ACCESS = ("read", "write", "all")
+STREAM, TIMED = "stream", "timed"
+"""Further values of `access`. A version that does not know them lets such a rule allow nothing."""
 _BROADCAST_UNITS = ((1, 247),)
+
+
+class Expiry(Message, frozen=True):
+    access: str
+    """The rule's access until then."""
+    at: Moment
+    seconds: Seconds
+    """How long the rule was given for."""
 
 
 class Rule(Message, frozen=True):
@@ -21,6 +34,20 @@ class Rule(Message, frozen=True):
     addresses: Ranges = ()
     signed: bool = False
     """Whatever is not a read must carry the client's signature."""
+    streams: tuple[str, ...] = ()
+    expiry: Expiry | None = None
+
+    def ending(self, at: float, seconds: float) -> "Rule":
+        return replace(self, access=TIMED, expiry=Expiry(self.access, at, seconds))
+
+    def while_in_force(self) -> "Rule":
+        """What a timed rule is until it ends."""
+        if self.access != TIMED or self.expiry is None:
+            return self
+        return replace(self, access=self.expiry.access, expiry=None)
+
+    def grants_stream(self, name: str) -> bool:
+        return self.access == STREAM and name in self.streams
 
     def matches(
         self, device: str, unit: int | None, request: bytes, dialect: Dialect = STANDARD

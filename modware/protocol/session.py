@@ -34,7 +34,8 @@ TO_KEYSERVER = AT_KEYSERVER._replace(max_control=limits.MAX_ROSTER)
 class Session:
     """The session clock counts microseconds from just before the responder sent its first Attest.
 
-    The responder reads it with `clock`, the initiator estimates it with `peer_clock`.
+    The initiator's own counts from when that arrived. Each end reads its own with `clock`, and
+    estimates the other's with `peer_clock`.
     """
 
     def __init__(self, keys: SessionKeys, initiator: bool, profile: Profile, now: float) -> None:
@@ -56,16 +57,17 @@ class Session:
         self._beat_at = self._sent_at = self._answered_at = now
         self._parts = bytearray()
         self._offset = self._best_offset = -now * _SLOW
-        self._offset_expires = now + limits.CLOCK_SAMPLE_AGE
+        # Attest was the initiator's first sample. The responder has none yet.
+        self._offset_expires = now + limits.CLOCK_SAMPLE_AGE if initiator else -math.inf
 
     def clock(self, now: float) -> int:
         return int((now - self.started) * 1e6)
 
     def observe(self, clock: int, now: float) -> None:
-        """The responder's clock read `clock` some time before `now`, so it is at least that now.
+        """The peer's clock read `clock` some time before `now`, so it is at least that now.
 
         Delay can only make a sample early. The least delayed one is kept, but not for long: the
-        responder's clock may have been paused since.
+        peer's clock may have been paused since.
         """
         offset = clock * 1e-6 - now * _SLOW
         if offset >= self._offset or now > self._offset_expires:
@@ -73,7 +75,7 @@ class Session:
             self._offset_expires = now + limits.CLOCK_SAMPLE_AGE
 
     def peer_clock(self, when: float) -> int:
-        """The least that the responder's clock can read at our time `when`."""
+        """The least that the peer's clock can read at our time `when`."""
         estimate = int((self._offset + when * _SLOW) * 1e6)
         return estimate if estimate > 0 else 0
 
@@ -103,10 +105,10 @@ class Session:
         if len(plaintext) < _HEARTBEAT.size:
             raise ProtocolError("bad_record", "a heartbeat lacks its clocks")
         self._echo, echo = _HEARTBEAT.unpack_from(plaintext)
+        self.observe(self._echo, now)
         keepalive = self.keepalive
         if not self.records.initiator:
             return self._heartbeat(now) if self.profile.echoes or keepalive.agreed else b""
-        self.observe(self._echo, now)
         if echo:
             self.fresh = min(self.started + echo * 1e-6, now)
         if keepalive.asked and echo >= keepalive.asked[0]:

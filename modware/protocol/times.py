@@ -9,6 +9,7 @@ from modware.protocol import limits
 from modware.protocol.codec import Message
 
 Seconds = Annotated[float, Meta(ge=0, le=1e9)]  # finite, so that JSON can store it
+Moment = Annotated[float, Meta(ge=0, le=1e11)]  # seconds since 1970, by the KeyServer's clock
 
 SUGGESTED_PATIENCE = 30.0
 
@@ -54,5 +55,5 @@ def with_advice(error: ModwareError, name: str, times: LinkTimes) -> ModwareErro
     return LinkError(error.code, f"{error}; if the link is slow, {suggest_patience(name, times)}")
 
 
-def describe_older(name: str) -> str:
-    return f"{name} is too old for link times, several addresses and dialling out; upgrade {name}"
+def describe_older(name: str, lacks: str = "link times, several addresses and dialling out") -> str:
+    return f"{name} is too old for {lacks}; upgrade {name}"

@@ -20,7 +20,8 @@ class Permissions:
         self.rules, self.dry_run = client_rules, dry_run
 
     def leaves_out(self, device: Device) -> bool:
-        named = (not rule.devices or device.name in rule.devices for rule in self.rules)
+        modbus_rules = (rule for rule in self.rules if rule.access in rules.ACCESS)
+        named = (not rule.devices or device.name in rule.devices for rule in modbus_rules)
         return not (self.dry_run or any(named))
 
     def refusal(self, job: Job) -> str | None:

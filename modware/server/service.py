@@ -29,6 +29,7 @@ from modware.server.devices.table import DeviceTable
 from modware.server.mismatches import mismatches
 from modware.server.session import ClientSession
 from modware.server.settings import ServerSettings
+from modware.server.streams.table import StreamTable
 from modware.server.verify import HostVerification, allow_time, require_roster
 from modware.transport import handshakes
 from modware.transport.connection import Connection
@@ -64,6 +65,7 @@ class Server:
         self.devices = DeviceTable(
             partial(Device, events=self.events, hang_up=ClientSession.hang_up, access=self._access)
         )
+        self._streams = StreamTable()
         self._stranger_entries = RateLimit(limits.LOG_REPEATS)
         self._mismatches: list[str] = []
         self._reminder: asyncio.Task[None] | None = None
@@ -97,6 +99,7 @@ class Server:
 
     def _configure_devices(self) -> None:
         self.devices.configure(self.settings.device)
+        self._streams.configure(self.settings.stream)
         for name in self._access.take_distrusted():
             self._reconnect(name)
         for text in (*self._access.problems(), *self._access.warnings()):
@@ -147,7 +150,7 @@ class Server:
         self._calls.on_roster()
         devices = [device.name for device in self.settings.device]
         known = self._mismatches
-        self._mismatches = mismatches(self.link, self.listener.address, devices)
+        self._mismatches = mismatches(self.link, self.listener.address, devices, self._streams)
         for warning in (each for each in self._mismatches if each not in known):
             log.warning(warning)
 
@@ -205,8 +208,8 @@ class Server:
             raise
         hello = agreed.hello
         peer = ClientSession(
-            self.name, self.devices, self.audit, self.events, self, connection, agreed,
-            self.link.in_force.roster.clients[hello.name], self.settings.dry_run,
+            self.name, self.devices, self._streams, self.audit, self.events, self, connection,
+            agreed, self.link.in_force.roster.clients[hello.name], self.settings.dry_run,
         )  # fmt: skip
         self.peers.add(peer)
         connection.count_in(self.events.links[hello.name])
@@ -223,6 +226,7 @@ class Server:
     def status(self) -> dict[str, Any]:
         devices = [device.status() for device in self.devices]
         problems = [f"device {d['name']}: {d['error']}" for d in devices if d["error"]]
+        streams = [target.status() for target in self._streams.values()]
         problems += filter(None, (str(self.link.obstacle() or ""), self.audit.problem))
         return {
             "role": "server",
@@ -233,6 +237,8 @@ class Server:
                 (peer.connection.status(peer.name) for peer in self.peers), key=lambda p: p["name"]
             ),
             "devices": devices,
+            "streams": streams,
+            "timed_rules": self.link.in_force.timed_rules(),
             "warnings": [
                 *[_DRY_RUN] * self.settings.dry_run,
                 *self._mismatches,

@@ -28,9 +28,12 @@ from modware.server.devices.device import Device
 from modware.server.devices.queue import Job
 from modware.server.devices.table import DeviceTable
 from modware.server.permissions import REFUSALS, Permissions
+from modware.server.streams.gate import StreamGate
+from modware.server.streams.table import StreamTable
 from modware.transport import handshakes
 from modware.transport.connection import Connection
 from modware.transport.handler import Handler
+from modware.transport.streams import SessionStreams
 
 
 class SessionOwner(Protocol):
@@ -48,6 +51,7 @@ class ClientSession(Handler):
         self,
         server: str,
         devices: DeviceTable,
+        streams: StreamTable,
         audit: AuditLog,
         events: Events,
         owner: SessionOwner,
@@ -70,6 +74,12 @@ class ClientSession(Handler):
         """Masters poll the same few reads for ever. Emptied when rules or devices change."""
         self._watched: dict[str, str | None] = {}
         """The devices that the client follows, each with the error that it was last told."""
+        self._streams = SessionStreams(agreed.session, connection)
+        self._gate = StreamGate(
+            server, self.name, entry.rules, streams, audit, events, self._streams
+        )
+        self.on_stream = self._streams.on_stream  # type: ignore[method-assign]
+        self.on_writable = self._streams.on_writable  # type: ignore[method-assign]
         self._audit_session("opened")
 
     def on_record(self, reference: Any, plaintext: bytes, now: float) -> None:
@@ -159,6 +169,7 @@ class ClientSession(Handler):
         """Apply new rules or devices, to queued requests too."""
         self._keys, self._permissions = entry.keys, Permissions(entry.rules, dry_run)
         self._allowed_reads.clear()
+        self._gate.review(entry.rules)
         if dry_run and entry.keys:
             return
         refusal = self._permissions.refusal
@@ -179,8 +190,11 @@ class ClientSession(Handler):
         elif isinstance(message, Watch) and len(self._watched) < limits.MAX_WATCHED:
             self._watched[message.device] = None
             self._tell_state(message.device)
+        else:
+            self._gate.on_control(message)
 
     def on_tick(self, now: float) -> None:
+        self._streams.tick(now)
         for asked in self._watched:
             self._tell_state(asked)
 
@@ -196,7 +210,9 @@ class ClientSession(Handler):
             self.connection.send_control(DeviceState(asked, error))
 
     def _left_out(self, device: Device) -> str:
-        message = "every rule of this client names some other device; see `keyserver show`"
+        message = (
+            "every rule of this client names some other device or a stream; see `keyserver show`"
+        )
         return message if self._permissions.leaves_out(device) else ""
 
     def _inspect(self, question: Inspect) -> Inspection:
@@ -226,6 +242,7 @@ class ClientSession(Handler):
 
     def on_closed(self, error: ModwareError) -> None:
         self._owner.on_session_closed(self)
+        self._streams.close(error)
         for device in self._devices:
             device.release(self)
         if error.code in ("closed", "done"):

@@ -19,6 +19,7 @@ from modware.transport.address import Address
 from modware.transport.handler import Handler
 
 _BATCH = 6  # records in one write. More would leave the peer idle while we gather them
+_OF_STREAMS = (int(Kind.STREAM_DATA), int(Kind.STREAM_RECEIPT))
 
 
 class Connection(asyncio.Protocol):
@@ -305,7 +306,9 @@ class Connection(asyncio.Protocol):
 
     def _on_other(self, kind: int, reference: Any, plaintext: bytes, now: float) -> None:
         session = self.session
-        if kind == Kind.HEARTBEAT:
+        if kind in _OF_STREAMS:
+            self._handler.on_stream(kind, plaintext, now)
+        elif kind == Kind.HEARTBEAT:
             if answer := session.on_heartbeat(plaintext, now):
                 self.send_soon(answer)
             self._handler.on_heartbeat()

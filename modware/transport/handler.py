@@ -16,6 +16,9 @@ class Handler:
     def on_control(self, message: control.Control, body: bytes) -> None:
         """`body` is the message as it was sent."""
 
+    def on_stream(self, kind: int, plaintext: bytes, now: float) -> None:
+        """Bytes of a stream, or a receipt."""
+
     def on_rekey(self, hello: bytes) -> None:
         raise ProtocolError("bad_record", "this session cannot be rekeyed by its peer")
 

@@ -145,10 +145,20 @@ def never_late(transport: asyncio.BaseTransport, seconds: float) -> None:
     _set(transport, socket.IPPROTO_TCP, "TCP_USER_TIMEOUT", int(seconds * 1000))
 
 
-def reset_on_close(transport: asyncio.BaseTransport) -> None:
+def reset_on_close(transport: asyncio.BaseTransport, wanted: bool = True) -> None:
     """Discard what is unsent, and free the socket at a one-connection device at once."""
-    linger = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
+    linger = struct.pack("HH" if sys.platform == "win32" else "ii", wanted, 0)
     _set(transport, socket.SOL_SOCKET, "SO_LINGER", linger)
+
+
+def pending_error(transport: asyncio.BaseTransport) -> OSError | None:
+    """A reset or a timeout that no read or write has reported yet."""
+    sock = transport.get_extra_info("socket")
+    try:
+        number = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) if sock else 0
+    except OSError as error:
+        return error
+    return OSError(number, "") if number else None
 
 
 def original_destination(transport: asyncio.BaseTransport) -> Address | None:

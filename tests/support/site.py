@@ -74,10 +74,13 @@ class Site:
     def change(self):
         return self.data_dir.store.change("test")
 
-    def allow(self, client="hmi", server="plc1", access="write", **rule):
+    def allow(self, client="hmi", server="plc1", access="write", seconds=None, **rule):
         """`rule` is as `wording.parse` takes it, as in `addresses=["0-99"]`."""
+        parsed = wording.parse(access, **rule)
         with self.change() as change:
-            policy.allow(change, client, server, wording.parse(access, **rule))
+            if seconds:
+                parsed = parsed.ending(change.now + seconds, seconds)
+            policy.allow(change, client, server, parsed)
 
     def enroll_pair(self, access="write", **server):
         self.enroll("hmi", "client")

@@ -21,10 +21,13 @@ _SERVER_KEYS = set(ServerSettings.__struct_fields__) - set(ClientSettings.__stru
 
 
 def _from_file(file: Path, flags: dict[str, Any]) -> ClientSettings | ServerSettings:
-    if _SERVER_KEYS & (keys := config.read(file).keys()) and "route" not in keys:
+    fields = config.read(file)
+    streams = fields["stream"] if isinstance(fields.get("stream"), list) else []
+    dials = any(isinstance(stream, dict) and "url" in stream for stream in streams)
+    if (dials or _SERVER_KEYS & fields.keys()) and not fields.get("route"):
         return proxies.load(ServerSettings, file, flags)
     settings = proxies.load(ClientSettings, file, flags)
-    if not settings.targets():
+    if not (settings.targets() or settings.stream):
         raise SetupError("bad_config", f"{file} leads nowhere; add a [[route]] or a [[device]]")
     return settings
 
@@ -80,6 +83,7 @@ def check(
     """Find what is wrong: configuration, keys, KeyServer, roster, VerifyHost, session or device.
 
     It is safe beside a running service. It reads one value from each device, and never writes.
+    It connects to a stream's device only while nobody uses the stream, and sends it nothing.
     """
     if file and (server or device):
         raise click.UsageError("with --config, the file names the servers and devices")

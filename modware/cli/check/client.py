@@ -2,57 +2,33 @@
 
 import asyncio
 import contextlib
+import math
 from collections.abc import Sequence
 from functools import partial
 from time import monotonic
 from typing import Any
 
 from modware.cli import output
-from modware.cli.check import speed
+from modware.cli.check import speed, streams
+from modware.cli.check.answers import Answers
 from modware.cli.check.report import CheckReport, HopFailed, describe_read, probe_link
 from modware.client.sessions import reasons
 from modware.client.sessions.calls import IncomingCalls
 from modware.client.sessions.dialer import ServerDialer
 from modware.client.settings import ClientSettings, Target
 from modware.daemon import monitor
-from modware.errors import ModwareError
 from modware.identity.link import KeyServerLink
 from modware.protocol import requests
-from modware.protocol.control import Control, Inspect, Inspection
+from modware.protocol.control import Inspect, Inspection
 from modware.protocol.times import LinkTimes
 from modware.runtime.events import Events
 from modware.transport.address import Address
 from modware.transport.connection import Connection
-from modware.transport.handler import Handler
-from modware.transport.handshakes import time_limit
 
 _FIREWALL = (
     "check that `modware server` runs there, its address in `keyserver list`, and the firewall"
 )
 _LIVELY = 5.0  # a device that has answered somebody this recently is not dead
-
-
-class _Answers(Handler):
-    def __init__(self, times: LinkTimes) -> None:
-        self._times = times
-        self._queue: asyncio.Queue[Any] = asyncio.Queue()
-
-    def on_record(self, reference: Any, plaintext: bytes, now: float) -> None:
-        self._queue.put_nowait(requests.decode_response(plaintext))
-
-    def on_control(self, message: Control, body: bytes) -> None:
-        if isinstance(message, Inspection):
-            self._queue.put_nowait(message)
-
-    def on_closed(self, error: ModwareError) -> None:
-        self._queue.put_nowait(error)
-
-    async def next(self) -> Any:
-        async with time_limit("the server's answer", self._times):
-            answer = await self._queue.get()
-        if isinstance(answer, ModwareError):
-            raise answer
-        return answer
 
 
 async def check_client(
@@ -62,7 +38,7 @@ async def check_client(
         with report.hop("service"):
             running = await asyncio.to_thread(monitor.running, settings.keys)
         in_force, roster = _running_targets(report, settings, running), link.in_force.roster
-        targets = settings.targets() or in_force or [Target(name) for name in roster.servers]
+        targets = _configured(settings) or in_force or [Target(name) for name in roster.servers]
         if not targets:
             name = link.identity.name
             raise report.failed("roster", f"it is empty; run: keyserver allow {name} SERVER")
@@ -80,6 +56,10 @@ async def check_client(
                     await _check_server_path(report, link, dialer, own, unit)
 
 
+def _configured(settings: ClientSettings) -> list[Target]:
+    return settings.targets() + [Target(s.server, stream=s.name) for s in settings.stream]
+
+
 def _check_through(
     report: CheckReport, running: list[dict[str, Any]], targets: list[Target]
 ) -> None:
@@ -94,12 +74,19 @@ def _check_through(
     times = LinkTimes(patience=peer["patience"])
     _report_session(report, f"{server} has called", peer["round_trip"], times, targets)
     routes = {route["target"]: route for status in running for route in status["devices"]}
-    for name in dict.fromkeys("/".join(filter(None, target[:2])) for target in targets):
+    wanted = {f"{server}/{target.stream}" for target in targets}
+    streams.report_running(report, (s for s in _streams_of(running) if s["target"] in wanted))
+    modbus = (target for target in targets if not target.stream)
+    for name in dict.fromkeys("/".join(filter(None, target[:2])) for target in modbus):
         if name in routes and routes[name]["error"]:
             report.failed("device", f"{name}: {routes[name]['error']}")
         elif name in routes:
             last = output.ago(routes[name]["last_reply_age"])
             report.passed("device", f"{name} is connected; last good reply: {last}")
+
+
+def _streams_of(running: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [stream for status in running for stream in status.get("streams", ())]
 
 
 def _report_session(
@@ -109,7 +96,7 @@ def _report_session(
     report.passed("session", f"{what}, {speed.describe(round_trip)}")
     if warning := speed.too_slow(round_trip, server, times):
         report.warned("session", warning)
-    timeout = min(target.timeout for target in targets)
+    timeout = min((target.timeout for target in targets if not target.stream), default=math.inf)
     if warning := reasons.too_slow(round_trip, timeout):
         add = report.failed if round_trip >= timeout else report.warned
         add("session", f"{server}: {warning}")
@@ -119,7 +106,7 @@ def _running_targets(
     report: CheckReport, settings: ClientSettings, running: list[dict[str, Any]]
 ) -> list[Target]:
     front_ends = {"mqtt" if "broker" in status else "client" for status in running}
-    wanted = ["client"] * bool(settings.route) + ["mqtt"] * bool(settings.mqtt)
+    wanted = ["client"] * bool(settings.route or settings.stream) + ["mqtt"] * bool(settings.mqtt)
     for command in wanted or ([] if running else ["client"]):
         if command not in front_ends:
             what = "MQTT BRIDGE" if command == "mqtt" else "CLIENT"
@@ -138,8 +125,16 @@ def _running_targets(
     for target in settings.targets() if front_ends >= set(wanted) else ():
         if (name := "/".join(filter(None, target[:2]))) not in in_force:
             report.not_in_force("service", f"the route to {name} is not in force yet; reload")
+    carried = [stream["target"] for stream in _streams_of(running)]
+    for stream in settings.stream if front_ends >= set(wanted) else ():
+        if stream.target not in carried:
+            report.not_in_force(
+                "service", f"the stream {stream.target} is not in force yet; reload"
+            )
     routes = (route["target"].partition("/") for status in running for route in status["devices"])
-    return [Target(server, device or None) for server, _, device in routes]
+    return [Target(server, device or None) for server, _, device in routes] + [
+        Target(server, stream=name) for server, _, name in (t.partition("/") for t in carried)
+    ]
 
 
 async def _check_server_path(
@@ -165,7 +160,7 @@ async def _check_server_path(
             report.warned("VerifyHost", warning)
     else:
         report.skipped("VerifyHost", f"{server} was verified earlier")
-    answers = _Answers(dialer.times)
+    answers = Answers(dialer.times)
     with report.hop("session", _FIREWALL, server):
         async with measured():
             connection, agreed = await dialer.connect()
@@ -178,19 +173,19 @@ async def _check_server_path(
         what = f"{server} accepts this client"
         _report_session(report, what, monotonic() - began, dialer.times, targets)
         for target in dict.fromkeys(targets):
-            with (
-                contextlib.suppress(HopFailed),
-                report.hop("device", "see the server's log", server),
-            ):
-                await _probe(
-                    report, connection, answers, target, target.unit if unit is None else unit
-                )
+            hop = "stream" if target.stream else "device"
+            with contextlib.suppress(HopFailed), report.hop(hop, "see the server's log", server):
+                if target.stream:
+                    await streams.probe_through(report, connection, answers, server, target.stream)
+                else:
+                    chosen = target.unit if unit is None else unit
+                    await _probe(report, connection, answers, target, chosen)
     finally:
         connection.close()
 
 
 async def _probe(
-    report: CheckReport, connection: Connection, answers: _Answers, target: Target, unit: int | None
+    report: CheckReport, connection: Connection, answers: Answers, target: Target, unit: int | None
 ) -> None:
     question = Inspect(target.device or "", unit)
     connection.send_control(question)

@@ -10,6 +10,7 @@ from time import monotonic
 from typing import Any
 
 from modware.cli import output
+from modware.cli.check import streams
 from modware.cli.check.report import CheckReport, HopFailed, describe_read, probe_link
 from modware.client.sessions import reasons
 from modware.daemon import monitor
@@ -61,12 +62,14 @@ async def check_server(
         running = await asyncio.to_thread(monitor.running, keys)
     if running:
         devices = [device["name"] for device in running[0]["devices"]]
-        for warning in mismatches(link, Address.parse(running[0]["listen"][0]), devices):
+        named = [stream["name"] for stream in running[0].get("streams", ())]
+        for warning in mismatches(link, Address.parse(running[0]["listen"][0]), devices, named):
             report.warned("configuration", warning)
         return _report_running(report, running[0], settings)
     if settings is None:
         return report.not_in_force("device", "NO SERVER IS RUNNING; start it, or give --device URL")
-    for warning in mismatches(link, settings.listen, [each.name for each in settings.device]):
+    devices, named = [d.name for d in settings.device], [s.name for s in settings.stream]
+    for warning in mismatches(link, settings.listen, devices, named):
         report.warned("configuration", warning)
     with report.hop("service"):  # a server on this port would hold the device
         (await sockets.listen(asyncio.Protocol, settings.listen)).close()
@@ -74,6 +77,10 @@ async def check_server(
     for device in settings.device:
         with contextlib.suppress(HopFailed), report.hop("device"):
             await _probe(report, device, 1 if unit is None else unit)
+    for stream in settings.stream:
+        fix = "check the stream's url, power and cable"
+        with contextlib.suppress(HopFailed), report.hop("stream", fix, stream.name):
+            await streams.probe_directly(report, stream)
 
 
 def _report_running(
@@ -81,7 +88,7 @@ def _report_running(
 ) -> None:
     report.passed("service", f"running as pid {status['pid']}, on {status['listen'][0]}")
     report.running_warnings(status)
-    for problem in (p for p in status["problems"] if not p.startswith("device ")):
+    for problem in (p for p in status["problems"] if not p.startswith(("device ", "stream "))):
         report.failed("service", problem)
     for device in status["devices"]:
         name, down = device["name"], device["units_down"]
@@ -92,10 +99,12 @@ def _report_running(
         else:
             last = output.ago(device["last_reply_age"])
             report.passed("device", f"{name} is connected; last good reply: {last}")
-    in_force = {(device["name"], device["target"]) for device in status["devices"]}
-    for each in settings.device if settings else ():
-        if (each.name, str(each.url)) not in in_force:
-            report.not_in_force("device", f"{each.name} at {each.url} is not in force yet; reload")
+    streams.report_running(report, status.get("streams", ()))
+    for hop in ("device", "stream"):
+        in_force = {(each["name"], each["target"]) for each in status.get(f"{hop}s", ())}
+        for each in getattr(settings, hop, ()):
+            if (each.name, str(each.url)) not in in_force:
+                report.not_in_force(hop, f"{each.name} at {each.url} is not in force yet; reload")
 
 
 async def _probe(report: CheckReport, settings: DeviceSettings, unit: int) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from modware.client.admission import admits
 from modware.client.masters.settings import RouteSettings
 from modware.client.sessions.dispatcher import Dispatcher
 from modware.client.sessions.health import RouteHealth
@@ -27,10 +28,6 @@ class Route:
         self.units = bytes(settings.unit_map.get(str(unit), unit) for unit in range(256))
         return True
 
-    def admits(self, host: str) -> bool:
-        networks = self.settings.allow_from
-        return not networks or any(host in network for network in networks)
-
     def status(self, listening: object) -> dict[str, Any]:
         settings = self.settings
         name = f"{listening} for {settings.destination}" if settings.destination else str(listening)
@@ -53,7 +50,7 @@ class RouteTable:
         for route, ids in listed:
             for unit in ids:
                 owners[unit] = route
-        self.routes = {route for route in routes if route.admits(host)}
+        self.routes = {route for route in routes if admits(route.settings.allow_from, host)}
         self.by_unit = [route if route in self.routes else None for route in owners]
         everybody = [route for route, ids in listed if 0 in ids] + [rest] * bool(rest)
         usable = (route for route in everybody if route and route in self.routes)

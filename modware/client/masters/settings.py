@@ -7,12 +7,13 @@ from typing import Annotated, Literal
 from msgspec import Meta
 from msgspec.structs import force_setattr
 
+from modware.client.admission import as_in_packets, require_allow_from
 from modware.client.masters.units import Units
 from modware.daemon.settings import Seconds, Table, Timeout
 from modware.endpoints.certificates import TlsSettings, require_tls_to_fit
 from modware.endpoints.url import ListenUrl
 from modware.protocol.codec import Name
-from modware.transport.address import DEFAULT_PORT, Address, Network, ip_of
+from modware.transport.address import DEFAULT_PORT, Address, Network
 
 DEFAULT_TIMEOUT = 1.5  # under Ignition's 2 s
 BUS_TIMEOUT = 0.9  # under the 1 s of most serial masters, which cannot tell a late reply
@@ -39,13 +40,9 @@ class RouteSettings(Table, frozen=True):
         if not self.timeout:
             force_setattr(self, "timeout", BUS_TIMEOUT if listen.is_bus else DEFAULT_TIMEOUT)
         require_tls_to_fit(listen, self.tls)
-        if listen.address and not (self.allow_from or self.tls or listen.address.is_loopback):
-            raise ValueError(
-                f"anybody who reaches {self.listen} could use this client's keys; say who may, "
-                'with allow_from = ["192.0.2.0/24"] or --allow-from'
-            )
-        if self.destination and not (ip_of(self.destination.host) and self.destination.port):
-            raise ValueError("destination is matched against packets; write it as IP:PORT")
+        if listen.address and not self.tls:
+            require_allow_from(listen.address, self.allow_from, "--allow-from")
+        as_in_packets(self.destination)
         for unit in self.unit_map:
             if unit not in map(str, range(256)):
                 raise ValueError(f"unit_map has the key {unit!r}; write it as {{ 1 = 255 }}")
@@ -70,9 +67,7 @@ class RouteSettings(Table, frozen=True):
 
     @property
     def original_destination(self) -> Address | None:
-        """In the spelling that the kernel's answer will have."""
-        wanted = self.destination
-        return wanted and Address(str(ip_of(wanted.host)), wanted.port)
+        return as_in_packets(self.destination)
 
 
 def require_distinct(routes: Sequence[RouteSettings]) -> None:

@@ -9,6 +9,7 @@ from modware.client.sessions.calls import IncomingCalls
 from modware.client.sessions.dialer import Pair, ServerDialer
 from modware.client.sessions.dispatcher import Dispatcher
 from modware.client.sessions.settings import SessionSettings
+from modware.client.sessions.streams import StreamOpener
 from modware.errors import LinkError, ModwareError, Refused
 from modware.identity.link import KeyServerLink
 from modware.protocol import limits
@@ -38,10 +39,11 @@ class SessionKeeper(Handler):
         self._dialer = ServerDialer(server, link, events, calls)
         self._wake = asyncio.Event()
         self.dispatcher = Dispatcher(link.identity.name, server, events, self._request_attention)
+        self.opener = StreamOpener(server, self._wake.set)
         self.configure(settings, key_log)
         self.on_record = self.dispatcher.on_response  # type: ignore[assignment,method-assign]
         self.on_heartbeat = self.dispatcher.on_clock  # type: ignore[method-assign]
-        self.on_writable = self.dispatcher.drain  # type: ignore[method-assign]
+        self.on_stream = self.opener.on_stream  # type: ignore[method-assign]
         self.failure: ModwareError | None = None
         self._pair: Pair | None = None
         # A rotation can wait for months on a peer that is cut off from the KeyServer.
@@ -54,12 +56,13 @@ class SessionKeeper(Handler):
     async def stop(self) -> None:
         await tasks.cancel([self._task])
         self.dispatcher.close()
+        self.opener.withdraw(LinkError("stopping", "the client is stopping"))
         if self.dispatcher.connection:
             self.dispatcher.connection.close()
 
     def _request_attention(self) -> None:
         if self.dispatcher.connection:
-            self.on_tick(monotonic())
+            self._rekey_if_due(monotonic())
         else:
             self._wake.set()
 
@@ -76,6 +79,7 @@ class SessionKeeper(Handler):
             except ModwareError as error:
                 self._report(error)
                 self.dispatcher.withdraw(lambda _: True, "no_session", str(error))
+                self.opener.withdraw(error)
             else:
                 await self._hold(connection)
                 if monotonic() - connection.session.started > 1:
@@ -84,7 +88,8 @@ class SessionKeeper(Handler):
             backoff.longest = self._dialer.times.longest_retry
             backoff.failed(monotonic())
             while not self._retry_at_once:
-                wait = backoff.due(wanted=bool(self.dispatcher.waiting)) - monotonic()
+                wanted = bool(self.dispatcher.waiting or self.opener.waiting)
+                wait = backoff.due(wanted) - monotonic()
                 if wait <= 0:
                     break
                 await tasks.wait(self._wake, wait)
@@ -123,6 +128,7 @@ class SessionKeeper(Handler):
         connection.start(agreed.session, self)
         if not connection.error:
             self.dispatcher.attached()
+            self.opener.attach(connection)
         return connection
 
     async def _hold(self, connection: Connection) -> None:
@@ -164,7 +170,17 @@ class SessionKeeper(Handler):
         # A rekey begins a little early, so that under a large limit no request waits for it.
         self.dispatcher.rekey_at = self._requests_per_key // 16
 
+    def on_writable(self) -> None:
+        self.dispatcher.drain()
+        if self.opener.streams:
+            self.opener.streams.on_writable()
+
     def on_tick(self, now: float) -> None:
+        if self.opener.streams:
+            self.opener.streams.tick(now)
+        self._rekey_if_due(now)
+
+    def _rekey_if_due(self, now: float) -> None:
         connection, dispatcher = self.dispatcher.connection, self.dispatcher
         if not connection or connection.busy or not self._pair:
             return
@@ -195,19 +211,22 @@ class SessionKeeper(Handler):
 
     def _rekeyed(self) -> None:
         self.dispatcher.drain()
-        self.on_tick(monotonic())
+        self._rekey_if_due(monotonic())
 
     def on_control(self, message: Control, body: bytes) -> None:
         if isinstance(message, MasterGone):
             self.dispatcher.device_left(message.master)
         elif isinstance(message, DeviceState):
             self.dispatcher.on_device_state(message)
+        else:
+            self.opener.on_control(message)
 
     def on_closed(self, error: ModwareError) -> None:
         self._pair = self._dialer.session = None
         if error.code != "done":
             self._report(error)
         self.dispatcher.detach(error)
+        self.opener.detach(error)
         self._wake.set()
 
     def on_roster(self) -> None:

@@ -9,6 +9,7 @@ from modware.client.sessions.calls import IncomingCalls
 from modware.client.sessions.dispatcher import Dispatcher
 from modware.client.sessions.keeper import SessionKeeper
 from modware.client.sessions.settings import SessionSettings
+from modware.client.sessions.streams import StreamOpener
 from modware.daemon.settings import require_same
 from modware.identity.directory import Identity
 from modware.identity.lane import lane_of
@@ -62,6 +63,11 @@ class SessionPool:
         """Where to submit requests for a server. From now on a session with it is kept."""
         self._routed.add(server)
         return self._keeper(server).dispatcher
+
+    def opener(self, server: str) -> StreamOpener:
+        """The same for streams."""
+        self._routed.add(server)
+        return self._keeper(server).opener
 
     def _keeper(self, server: str) -> SessionKeeper:
         if server not in self._keepers:

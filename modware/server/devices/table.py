@@ -21,6 +21,8 @@ class DeviceTable:
         return self._by_name.get(name)
 
     def explain_missing(self, asked: str) -> str:
+        if not self._devices:
+            return "this server has only streams; add a [[device]] to its server.toml"
         names = ", ".join(device.name for device in self._devices)[:300]
         wrong = f"no device is named {asked[:64]!r}" if asked else "the route names no device"
         return f"{wrong}; set the route's device to one of: {names}"[:500]

@@ -1,0 +1,1 @@
+"""Named TCP streams: where their masters connect."""

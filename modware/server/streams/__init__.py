@@ -1,0 +1,1 @@
+"""Named TCP streams: the server dials only what its own configuration names."""
