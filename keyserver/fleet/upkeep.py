@@ -4,12 +4,10 @@ import time
 from typing import NamedTuple
 
 from keyserver.fleet import authority, enrollment, problems
-from keyserver.fleet import policy as rules
 from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.presence import Presence
 from keyserver.fleet.snapshot import SELF, Fleet, revision
 from keyserver.storage import schema
-from modware.protocol.expiry import Countdown
 
 ACTOR = "keyserver serve"
 DAY = 86400.0
@@ -40,19 +38,6 @@ def maintain(data_dir: DataDirectory, fleet: Fleet, policy: RotationPolicy) -> N
                 enrollment.ask_to_rotate(change, key.name, key.fingerprint)
     if fleet.authority[-1].created < born_before:
         authority.rotate(data_dir, fleet, ACTOR)
-
-
-def end_rules(data_dir: DataDirectory, fleet: Fleet, countdown: Countdown) -> None:
-    """Servers end these rules by themselves. This tells the clients, and a server that restarts.
-
-    With `countdown`, setting this machine's clock back does not lengthen a rule.
-    """
-    now = time.monotonic()
-    countdown.learn(set(fleet.timed_rules.values()), time.time(), now)
-    if over := [key for key, end in fleet.timed_rules.items() if countdown.end_of(end) <= now]:
-        with data_dir.store.change(ACTOR) as change:
-            for key in over:
-                rules.expire(change, *key)
 
 
 def _finish_rotations(data_dir: DataDirectory, fleet: Fleet) -> None:

@@ -8,6 +8,7 @@ from keyserver.fleet.presence import PresenceRecord
 from keyserver.fleet.snapshot import EMPTY_ROSTER, LIVE, REVOKED
 from keyserver.replica.reporter import PresenceReporter
 from keyserver.replica.roster_feed import RosterFeed
+from keyserver.replica.rule_timer import RuleTimer
 from keyserver.replica.tickets import TicketIssuer
 from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import LinkError, ModwareError, ProtocolError
@@ -20,7 +21,6 @@ from modware.protocol.control import (
     ProxyInfo,
     RosterHeld,
     TicketRequest,
-    Time,
     new_key_statement,
 )
 from modware.protocol.crypto import Label, PrivateKey, PublicKey, SoftwareKey
@@ -37,6 +37,7 @@ _NAMES_TOLD = 20
 
 class MemberOwner(Protocol):
     stuck: dict[str, list[str]]
+    rule_timer: RuleTimer
 
     def authorize_rekey(self, hello: Hello) -> tuple[PrivateKey, PublicKey]: ...
 
@@ -142,7 +143,7 @@ class MemberSession(Handler):
             self._feed.on_held(message)
             self.update()
         elif isinstance(message, AskTime):
-            self.connection.send_control(Time(time.time()))
+            self.connection.send_control(self._owner.rule_timer.time_left(self.name))
         elif isinstance(message, TicketRequest):
             self._tickets.request(self, message)
         elif isinstance(message, NewKey) and self._watcher.fleet.proxies[self.name].rotate:

@@ -15,6 +15,7 @@ from keyserver.replica.admission import Admission
 from keyserver.replica.guests import EndedKeySession, JoinSession
 from keyserver.replica.member import MemberSession
 from keyserver.replica.reporter import PresenceReporter
+from keyserver.replica.rule_timer import RuleTimer
 from keyserver.replica.tickets import TicketIssuer
 from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import LinkError, ModwareError, Refused
@@ -23,7 +24,6 @@ from modware.identity.rotation import describe_stuck
 from modware.protocol import verifyhost
 from modware.protocol.control import Roster
 from modware.protocol.crypto import PrivateKey, PublicKey
-from modware.protocol.expiry import Countdown
 from modware.protocol.frames import Kind
 from modware.protocol.handshake import Hello
 from modware.protocol.session import AT_KEYSERVER
@@ -50,6 +50,7 @@ class KeyServer:
         self._admission = Admission(self.watcher)
         self._reporter = PresenceReporter(self.watcher, self.events)
         self._tickets = TicketIssuer(self.watcher, self.events, self._background)
+        self.rule_timer = RuleTimer(self.watcher)
         self.listener = Listener(
             {Kind.HELLO: self._greet, Kind.MAC_REQUEST: _not_a_server}, self.events
         )
@@ -174,16 +175,12 @@ class KeyServer:
 
     async def _upkeep(self) -> None:
         watcher, grace, looked = self.watcher, self._policy.rotation_grace, (0, 0.0)
-        countdown = Countdown()
         while True:
             await asyncio.sleep(_UPKEEP)
             if watcher.stale or watcher.failed:
                 continue
             try:
-                if watcher.fleet.timed_rules:
-                    await watcher.write(
-                        upkeep.end_rules, watcher.data_dir, watcher.fleet, countdown
-                    )
+                await self.rule_timer.delete_ended()
                 await watcher.write(upkeep.maintain, watcher.data_dir, watcher.fleet, self._policy)
                 if watcher.fleet.revision != looked[0] or monotonic() - looked[1] > _STUCK_CHECK:
                     looked = (watcher.fleet.revision, monotonic())

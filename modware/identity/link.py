@@ -27,7 +27,7 @@ from modware.protocol.control import (
     RosterHeld,
     TicketReply,
     TicketRequest,
-    Time,
+    TimeLeft,
 )
 from modware.protocol.crypto import PrivateKey, sha256
 from modware.protocol.expiry import expiries_of
@@ -198,8 +198,8 @@ class KeyServerLink(Handler):
             self._proxy.on_roster()
         elif isinstance(message, TicketReply):
             self._tickets.answer(message)
-        elif isinstance(message, Time) and self._time_asked_at:
-            self.in_force.learn_time(message.now, self._time_asked_at.popleft())
+        elif isinstance(message, TimeLeft) and self._time_asked_at:
+            self.in_force.learn_time(message, self._time_asked_at.popleft())
             self.enforce()
             self._report()
 

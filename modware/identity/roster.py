@@ -8,9 +8,9 @@ from typing import Any
 from modware.errors import LinkError, ModwareError
 from modware.identity.directory import Identity
 from modware.protocol import limits
-from modware.protocol.control import Roster
+from modware.protocol.control import Roster, TimeLeft
 from modware.protocol.crypto import PrivateKey
-from modware.protocol.expiry import Countdown, expiries_of
+from modware.protocol.expiry import Countdown
 from modware.runtime.events import Events
 
 _NOBODY = Roster()
@@ -55,10 +55,9 @@ class RosterInForce:
         self.roster, self._changes_at = self._countdown.in_force(roster, now)
         return True
 
-    def learn_time(self, keyserver_time: float, asked_at: float) -> None:
+    def learn_time(self, answer: TimeLeft, asked_at: float) -> None:
         """Call `update` next."""
-        expiries = expiries_of(self.identity.roster or _NOBODY)
-        self._countdown.learn(expiries, keyserver_time, asked_at)
+        self._countdown.learn({each.expiry: each.seconds for each in answer.rules}, asked_at)
         self._changes_at = -math.inf
 
     def timed_rules(self) -> list[dict[str, Any]]:

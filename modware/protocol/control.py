@@ -7,8 +7,8 @@ from msgspec import Meta
 from modware.errors import ProtocolError
 from modware.protocol import codec
 from modware.protocol.codec import Bytes32, Code, Message, Name, Text
-from modware.protocol.rules import Rule
-from modware.protocol.times import LinkTimes, Moment, Seconds
+from modware.protocol.rules import Expiry, Rule
+from modware.protocol.times import LinkTimes, Seconds
 
 KNOWS_LINKS, KNOWS_STREAMS = 1, 2
 REVISION = KNOWS_STREAMS
@@ -194,10 +194,15 @@ class AskTime(Control, frozen=True, tag="ask_time"):
     """Server to KeyServer, when its roster has a timed rule."""
 
 
-class Time(Control, frozen=True, tag="time"):
-    """KeyServer to server: the clock that `Expiry.at` goes by."""
+class Remainder(Message, frozen=True):
+    expiry: Expiry
+    seconds: Seconds = 0.0
 
-    now: Moment
+
+class TimeLeft(Control, frozen=True, tag="time_left"):
+    """KeyServer to server: of each of its timed rules."""
+
+    rules: tuple[Remainder, ...] = ()
 
 
 class WatchStream(Control, frozen=True, tag="watch_stream"):
@@ -251,7 +256,7 @@ class StreamReset(Control, frozen=True, tag="stream_reset"):
 _TYPES = {str(shape.__struct_config__.tag): shape for shape in (
     Roster, Applied, TicketRequest, TicketReply, NewKey, Join, Joined,
     MasterGone, Inspect, Inspection, Watch, DeviceState, ProxyInfo,
-    RosterChange, RosterHeld, SetTimes, CallAgain, AskTime, Time,
+    RosterChange, RosterHeld, SetTimes, CallAgain, AskTime, TimeLeft,
     WatchStream, StreamState, StreamOpen, StreamOpened, StreamCredit, StreamEnd, StreamReset,
 )}  # fmt: skip
 

@@ -1,10 +1,11 @@
 """When timed rules end, by a clock that only counts: nobody can set it, and a restart loses it.
 
-A rule names its end by the KeyServer's clock. A server asks what that clock reads, and counts what
-is left from the moment when it asked, so holding up the answer cannot lengthen the rule.
+The KeyServer takes what is left of a rule from its wall clock. A server asks it, and counts from
+the moment when it asked, so holding up the answer cannot lengthen the rule.
 """
 
 import math
+from collections.abc import Mapping
 
 from msgspec.structs import replace
 
@@ -16,9 +17,7 @@ from modware.protocol.rules import Expiry, Rule
 def seconds_left(expiry: Expiry, keyserver_time: float) -> float:
     """None are left if that clock has been set back to well before the rule was given."""
     left = expiry.at - keyserver_time
-    if left > expiry.seconds + limits.CLOCK_DISAGREEMENT:
-        return 0.0
-    return max(0.0, min(left, expiry.seconds))
+    return 0.0 if left > expiry.seconds + limits.CLOCK_DISAGREEMENT else left
 
 
 def expiries_of(roster: Roster) -> set[Expiry]:
@@ -30,11 +29,11 @@ class Countdown:
     def __init__(self) -> None:
         self._ends: dict[Expiry, float] = {}
 
-    def learn(self, expiries: set[Expiry], keyserver_time: float, asked_at: float) -> None:
-        """An end only ever moves earlier. Whatever is not in `expiries` is forgotten."""
+    def learn(self, left: Mapping[Expiry, float], since: float) -> None:
+        """An end only ever moves earlier. Whatever is not in `left` is forgotten."""
         self._ends = {
-            each: min(self._ends.get(each, math.inf), asked_at + seconds_left(each, keyserver_time))
-            for each in expiries
+            each: min(self._ends.get(each, math.inf), since + min(seconds, each.seconds))
+            for each, seconds in left.items()
         }
 
     def end_of(self, expiry: Expiry) -> float:

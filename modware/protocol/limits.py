@@ -79,7 +79,8 @@ MAX_TIMEOUT = 1000.0  # the furthest deadline, and the largest time setting
 MAX_STREAM_CONNECTIONS = 64  # of one client to one stream
 STREAM_READ_AHEAD = 64 * 1024  # read from a stream's socket and not yet sent; then reading pauses
 STREAM_DELAY = 0.1  # that streams may add to a link's round trip, beyond a quarter of it
-STREAM_WINDOW = (512, 160 * 1024)  # least and most that a session's streams keep on the link
+STREAM_LEAST_WINDOW = 512  # bytes that a session's streams may always have on the link
+STREAM_MOST_WINDOW = 160 * 1024  # well below WRITE_BUFFER, so that they never hold up requests
 STREAM_RELEARN = 30.0  # a window that has not been full for this long starts from the least again
 
 TIMEOUTS_IN_A_ROW = 3  # then a unit fails fast, or a silent connection is replaced

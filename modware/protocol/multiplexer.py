@@ -93,7 +93,7 @@ class Multiplexer:
     def _send_piece(self, stream: Stream, now: float) -> None:
         session, deadline = self.session, stream.deadline
         whole = len(stream.held) <= _SEGMENT
-        piece = stream.take(_SEGMENT if whole else min(self.pacer.window // 2, _LARGEST_PIECE))
+        piece = stream.take(_SEGMENT if whole else min(self.pacer.stride, _LARGEST_PIECE))
         flags = WANTS_RECEIPT if self.pacer.sent(len(piece) + _COST, now) else 0
         if stream.max_delay:
             clocks = session.clock(now), session.peer_clock(deadline)

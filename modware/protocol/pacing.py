@@ -21,7 +21,7 @@ class _Question(NamedTuple):
 
 class Pacer:
     def __init__(self) -> None:
-        self.window = limits.STREAM_WINDOW[0]
+        self.window = limits.STREAM_LEAST_WINDOW
         self._sent = self._asked = self._confirmed = 0  # totals of bytes
         self._questions: deque[_Question] = deque()
         self._answered = 0
@@ -32,11 +32,20 @@ class Pacer:
     def awaits_receipt(self) -> bool:
         return bool(self._questions)
 
+    @property
+    def stride(self) -> int:
+        """The bytes from one receipt to the next, and the most for one record."""
+        return max(self.window // 8, limits.STREAM_LEAST_WINDOW // 2)
+
     def has_room(self, now: float) -> bool:
         """Ask only when there is something to send."""
         if not self._questions:
             if now - self._full_at > limits.STREAM_RELEARN:  # the link may have changed since
-                self.window, self._quickest, self._full_at = limits.STREAM_WINDOW[0], math.inf, now
+                self.window, self._quickest, self._full_at = (
+                    limits.STREAM_LEAST_WINDOW,
+                    math.inf,
+                    now,
+                )
             return True
         if self._sent - self._confirmed < self.window:
             return True
@@ -46,7 +55,7 @@ class Pacer:
     def sent(self, size: int, now: float, *, must_ask: bool = False) -> bool:
         """Whether that record should ask for a receipt."""
         self._sent += size
-        if not must_ask and self._sent - self._asked < self.window // 2:
+        if not must_ask and self._sent - self._asked < self.stride:
             return False
         self._asked = self._sent
         self._questions.append(_Question(self._sent, self._sent - self._confirmed, now))
@@ -63,7 +72,7 @@ class Pacer:
         self._quickest = min(self._quickest, round_trip)
         allowed = 1.25 * self._quickest + limits.STREAM_DELAY
         fitting = int(question.in_flight * allowed / round_trip)
-        least, most = limits.STREAM_WINDOW
+        least, most = limits.STREAM_LEAST_WINDOW, limits.STREAM_MOST_WINDOW
         if round_trip > allowed:
             self.window = max(min(fitting, self.window), self.window // 2, least)
         elif self._full_at >= question.at:  # a window that is not used shows nothing of the link

@@ -1,13 +1,15 @@
 """What a client may ask of a server. Whatever no rule allows is refused."""
 
 from collections.abc import Iterable
+from typing import Annotated
 
+from msgspec import Meta
 from msgspec.structs import replace
 
 from modware.modbus import pdu as modbus
 from modware.modbus.dialects import STANDARD, Dialect
 from modware.protocol.codec import Message
-from modware.protocol.times import Moment, Seconds
+from modware.protocol.times import Seconds
 
 Ranges = tuple[tuple[int, int], ...]
 """Inclusive, sorted and merged. Empty means no restriction."""
@@ -21,7 +23,8 @@ _BROADCAST_UNITS = ((1, 247),)
 class Expiry(Message, frozen=True):
     access: str
     """The rule's access until then."""
-    at: Moment
+    at: Annotated[float, Meta(ge=0, le=1e11)]
+    """Seconds since 1970, by the KeyServer's clock."""
     seconds: Seconds
     """How long the rule was given for."""
 

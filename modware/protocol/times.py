@@ -9,7 +9,6 @@ from modware.protocol import limits
 from modware.protocol.codec import Message
 
 Seconds = Annotated[float, Meta(ge=0, le=1e9)]  # finite, so that JSON can store it
-Moment = Annotated[float, Meta(ge=0, le=1e11)]  # seconds since 1970, by the KeyServer's clock
 
 SUGGESTED_PATIENCE = 30.0
 

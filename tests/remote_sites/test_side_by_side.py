@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.remote_sites.scenarios import failover, metered, nat, stalls
+from tests.remote_sites.scenarios import failover, metered, nat, stalls, streams
 from tests.support.tools import key
 
 SCENARIOS = (
@@ -18,6 +18,7 @@ SCENARIOS = (
     nat.test_a_server_behind_nat_serves_two_clients_and_outlives_its_mapping_and_address,
     nat.test_a_caller_without_the_servers_key_gets_nothing_and_keeps_nobody_out,
     failover.test_failing_over_to_a_servers_second_address_resends_nothing,
+    streams.test_polls_are_answered_during_a_download_over_cellular,
 )
 
 

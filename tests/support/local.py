@@ -77,6 +77,10 @@ class LocalPlant(Site):
         path = self.client_config(routes, name, **top)
         return self.start(Client, config.build(ClientSettings, config.read(path), path))
 
+    def reload(self, service, path):
+        shape = ServerSettings if isinstance(service, Server) else ClientSettings
+        self.run(service.reload(config.build(shape, config.read(path), path)))
+
     def status(self, service):
         return self.call(service.status)
 
