@@ -13,7 +13,7 @@ _LONGEST = 366 * 86400
 
 
 def _lifetime(text: str) -> float:
-    if not 1 <= (seconds := options.parse_seconds(text)) <= _LONGEST:
+    if not 1 <= (seconds := common.parse_seconds(text)) <= _LONGEST:
         raise ValueError(f"{text} is out of range; give from 1s to 366d")
     return seconds
 

@@ -88,18 +88,22 @@ def _entry(pair: Pair, rule: Rule) -> dict[str, str]:
 
 
 def _converge(
-    change: Change, file: Path, wanted: list[tuple[Pair, Rule]]
+    change: Change, file: Path, wanted: list[tuple[Pair, Rule]], only: str | None
 ) -> dict[str, list[dict[str, str]]]:
     fleet, kept = Fleet(change.db), defaultdict(list)
     added, removed, timed = [], [], []
+    if only is not None and fleet.proxy(only).role != "server":
+        raise SetupError("wrong_role", f"{only} is a client; give --server the name of a server")
     for number, (pair, rule) in enumerate(wanted, 1):
         kept[pair].append(rule)
         with _blaming(file, number):
+            if only not in (None, pair[1]):
+                raise SetupError("bad_rule", f"it is for {pair[1]}; remove it, or drop --server")
             if policy.allow(change, *pair, rule):
                 added.append(_entry(pair, rule))
     for client in sorted(name for name, proxy in fleet.proxies.items() if proxy.role == "client"):
         for server, rules in fleet.rules(client).items():
-            for rule_id, rule in rules.items():
+            for rule_id, rule in rules.items() if only in (None, server) else ():
                 if rule.expiry:  # a deployment must not cut off a vendor in mid-download
                     timed.append(_entry((client, server), rule))
                 elif rule not in kept[client, server]:
@@ -110,11 +114,14 @@ def _converge(
 
 @click.command()
 @click.argument("file", type=common.PATH)
+@click.option("--server", metavar="NAME", help="Replace only this server's rules.")
 @click.option("--dry-run", is_flag=True, help="Say what would change, and change nothing.")
 @common.as_json
 @options.wait
 @options.directory
-def apply(file: Path, dry_run: bool, as_json: bool, wait: float, directory: Path) -> None:
+def apply(
+    file: Path, server: str | None, dry_run: bool, as_json: bool, wait: float, directory: Path
+) -> None:
     """Make the rules exactly those in FILE, all at once. Every other rule is removed, but for
     timed ones, which end by themselves.
 
@@ -124,7 +131,7 @@ def apply(file: Path, dry_run: bool, as_json: bool, wait: float, directory: Path
     wanted = _read(file)
     data_dir = options.open_data_dir(directory)
     with data_dir.store.change(options.actor()) as change:
-        changes = _converge(change, file, wanted)
+        changes = _converge(change, file, wanted, server)
         if dry_run:
             change.db.rollback()
     for number, (_, rule) in enumerate(wanted, 1):

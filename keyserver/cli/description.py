@@ -6,7 +6,6 @@ from typing import Any
 
 import click
 
-from keyserver.cli import options
 from keyserver.fleet.enrollment import Description
 from keyserver.fleet.snapshot import SELF
 from modware.cli import common
@@ -17,7 +16,7 @@ from modware.transport.address import Address
 
 def _time(most: float) -> common.Parsed:
     def parse(text: str) -> float:
-        if (seconds := options.parse_seconds(text)) > most:
+        if (seconds := common.parse_seconds(text)) > most:
             raise ValueError(f"{text} is too long; the most is {most / 60:g}m")
         return seconds
 

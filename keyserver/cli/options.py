@@ -2,7 +2,6 @@
 
 import getpass
 import os
-import re
 import socket
 import time
 from collections.abc import Iterable
@@ -14,18 +13,9 @@ from keyserver.fleet import problems
 from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.presence import Presence
 from keyserver.fleet.snapshot import Fleet
-from modware.cli.common import PATH, Parsed
+from modware.cli.common import PATH, Parsed, parse_seconds
 from modware.errors import SetupError
 from modware.runtime import files
-
-_UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
-
-
-def parse_seconds(text: str) -> float:
-    if match := re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]+)?)\s*([smhd]?)", text.strip().lower()):
-        return float(match[1]) * _UNITS[match[2]]
-    raise ValueError(f"{text!r} is not a time; write seconds, or a number with m, h or d, as 15m")
-
 
 DURATION = Parsed("TIME", parse_seconds)
 

@@ -1,82 +1,63 @@
 """Commands that only read."""
 
-import time
-from collections.abc import Iterable
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import click
-import msgspec
 
 from keyserver.cli import options
-from keyserver.fleet import problems, wording
-from keyserver.fleet.presence import Presence
 from keyserver.fleet.snapshot import SELF, Fleet
+from keyserver.fleet.survey import Survey, when
 from keyserver.storage import schema
 from modware.cli import common, output
 from modware.errors import printable
 
 
-def _when(seconds: float | None) -> str | None:
-    return (
-        None
-        if seconds is None
-        else datetime.fromtimestamp(seconds, UTC).isoformat(timespec="seconds")
-    )
-
-
-def _survey(directory: Path) -> tuple[Fleet, Presence, dict[str, list[str]]]:
+def _survey(directory: Path) -> Survey:
     with options.open_data_dir(directory).store.read() as db:
-        fleet, presence = Fleet(db), Presence(db)
-        return fleet, presence, problems.of_fleet(db, fleet, presence)
+        return Survey(db, Fleet(db))
 
 
-def _print_problems(texts: Iterable[str]) -> None:
-    for text in texts:
+def _print_problems(survey: Survey, proxy: dict[str, Any]) -> None:
+    name, health = proxy["name"], proxy["health"]
+    for text in proxy["problems"]:
+        if text not in survey.found[name]:
+            text = f"{name} reported {output.ago(health['age'])}: {text}"
         click.echo(f"PROBLEM: {printable(text)}")
+    for text in health["warnings"] if health else ():
+        click.echo(f"WARNING: {name}: {printable(text)}")
 
 
-def _summary(fleet: Fleet, presence: Presence, name: str, wrong: list[str]) -> dict[str, Any]:
-    proxy, keys, now = fleet.proxy(name), fleet.live_keys(name), time.time()
-    state = "revoked" if proxy.revoked else "not joined"
-    if keys:
-        state = "rotating" if proxy.rotate or len(keys) > 1 else "active"
-    last, link = presence.last_contact(name), fleet.link(name)
-    return {
-        "name": name,
-        "role": proxy.role,
-        "address": proxy.address or proxy.seen_address or None,
-        "addresses": fleet.enrolled_addresses(name),
-        "mac": proxy.mac or None,
-        "dial_out": link.dial_out,
-        "heartbeat": link.heartbeat or None,
-        "patience": link.patience or None,
-        "state": state,
-        "key": keys[0].fingerprint.hex() if keys else None,
-        "key_age": round(now - keys[0].created) if keys else None,
-        "escrow": bool(keys and keys[0].escrow),
-        "online": presence.online(name),
-        "last_contact": _when(last),
-        "last_contact_age": None if last is None else max(0, round(now - last)),
-        "confirmed": presence.confirmed(fleet, name),
-        "problems": wrong,
-    }
+def _print_health(role: str, health: dict[str, Any]) -> None:
+    click.echo(f"\nReported {output.ago(health['age'])}, at its last change:")
+    kinds = {"sessions": "session", "devices": "device" if role == "server" else "route"}
+    rows = [
+        (f"  {kind}", part["name"], part["target"], part["error"] or "ok")
+        for key, kind in (kinds | {"streams": "stream"}).items()
+        for part in health[key]
+    ]
+    output.table((), rows)
+    if health["omitted"]:
+        click.echo(f"  and {health['omitted']} more; see `modware status` there")
+    if health["refusals"]:
+        click.echo("\nLatest refusals:")
+        output.table((), [(f"  {r['time']}", r["reason"], r["what"]) for r in health["refusals"]])
 
 
 @click.command("list")
 @common.as_json
 @options.directory
 def list_command(as_json: bool, directory: Path) -> None:
-    """List the proxies."""
-    fleet, presence, wrong = _survey(directory)
-    proxies = [_summary(fleet, presence, name, wrong[name]) for name in sorted(fleet.proxies)]
+    """List the proxies, and what is wrong with any."""
+    survey = _survey(directory)
+    proxies = [survey.proxy(name) for name in sorted(survey.fleet.proxies)]
     if as_json:
         return output.json(proxies)
     if not proxies:
         return click.echo("Nothing is enrolled yet; see: keyserver enroll --help")
+    headings = ("NAME", "ROLE", "ADDRESS", "STATE", "KEY AGE", "ONLINE", "LAST CONTACT")
     output.table(
-        ("NAME", "ROLE", "ADDRESS", "STATE", "KEY AGE", "ONLINE", "LAST CONTACT", "CONFIRMED"),
+        (*headings, "CONFIRMED", "VERSION", "PROBLEMS"),
         [
             (
                 *(proxy[key] for key in ("name", "role", "address", "state")),
@@ -84,11 +65,14 @@ def list_command(as_json: bool, directory: Path) -> None:
                 proxy["online"],
                 output.ago(proxy["last_contact_age"]),
                 proxy["confirmed"],
+                proxy["version"],
+                len(proxy["problems"]) or None,
             )
             for proxy in proxies
         ],
     )
-    _print_problems(text for proxy in proxies for text in proxy["problems"])
+    for proxy in proxies:
+        _print_problems(survey, proxy)
 
 
 @click.command()
@@ -96,40 +80,24 @@ def list_command(as_json: bool, directory: Path) -> None:
 @common.as_json
 @options.directory
 def show(name: str, as_json: bool, directory: Path) -> None:
-    """Show one proxy and its rules, or with the name "keyserver" the KeyServer."""
-    fleet, presence, wrong = _survey(directory)
-    rules = []
-    if name == SELF:
-        age = round(time.time() - fleet.authority[-1].created)
-        shown = {
-            "name": SELF,
-            "addresses": fleet.addresses,
-            "key": fleet.fingerprint.hex(),
-            "key_age": age,
-        }
-    else:
-        shown = _summary(fleet, presence, name, wrong[name])
-        if len(fleet.live_keys(name)) > 1:
-            shown["rotation_waits_for"] = problems.holding_up(fleet, presence, name)
-        for other, pair in fleet.rules(name).items():
-            client, server = (name, other) if shown["role"] == "client" else (other, name)
-            for rule_id, rule in pair.items():
-                text = wording.describe(rule)
-                fields = msgspec.structs.asdict(rule.while_in_force())
-                fields["expiry"] = rule.expiry and _when(rule.expiry.at)
-                rules.append(
-                    {"id": rule_id, "client": client, "server": server, "text": text, **fields}
-                )
+    """Show one proxy, its health and its rules, or with the name "keyserver" the KeyServer."""
+    survey = _survey(directory)
+    shown = survey.keyserver() if name == SELF else survey.proxy(name)
+    if len(survey.fleet.live_keys(name)) > 1:
+        shown["rotation_waits_for"] = survey.rotation_waits_for(name)
+    rules = [] if name == SELF else survey.rules(name)
     if as_json:
         return output.json(shown if name == SELF else {**shown, "rules": rules})
-    for key in ("last_contact_age", "problems"):
-        shown.pop(key, None)
-    for key in shown.keys() & {"key_age", "heartbeat", "patience"}:
-        shown[key] = output.duration(shown[key])
-    output.table((), [(f"{key.replace('_', ' ')}:", value) for key, value in shown.items()])
-    _print_problems(wrong[name])
-    if name != SELF:
-        click.echo("\nRules (addresses count from 0):" if rules else "\nNo rules: all is refused.")
+    listed = {k: v for k, v in shown.items() if k not in ("last_contact_age", "problems", "health")}
+    for key in listed.keys() & {"key_age", "heartbeat", "patience"}:
+        listed[key] = output.duration(listed[key])
+    output.table((), [(f"{key.replace('_', ' ')}:", value) for key, value in listed.items()])
+    if name == SELF:
+        return
+    _print_problems(survey, shown)
+    if shown["health"]:
+        _print_health(shown["role"], shown["health"])
+    click.echo("\nRules (addresses count from 0):" if rules else "\nNo rules: all is refused.")
     for each in rules:
         click.echo(f"  {each['id']}  at {each['server']}, {each['client']} {each['text']}")
 
@@ -141,7 +109,7 @@ def history(as_json: bool, directory: Path) -> None:
     """List every administrative change, oldest first."""
     with options.open_data_dir(directory).store.read() as db:
         rows = db.execute(schema.history.select().order_by("id")).mappings()
-        changes = [{**row, "time": _when(row["time"])} for row in rows]
+        changes = [{**row, "time": when(row["time"])} for row in rows]
     if as_json:
         return output.json(changes)
     columns = ("time", "actor", "action", "subject", "detail")

@@ -30,7 +30,12 @@ def database_of(path: Path) -> str:
 
 class DataDirectory:
     def __init__(
-        self, path: Path, passphrase: bytes | None = None, *, new_on: str | None = None
+        self,
+        path: Path,
+        passphrase: bytes | None = None,
+        *,
+        new_on: str | None = None,
+        read_only: bool = False,
     ) -> None:
         """`new_on` makes a new one, on that PostgreSQL URL or on SQLite if it is empty.
 
@@ -52,7 +57,8 @@ class DataDirectory:
                 f"{path} holds no KeyServer; give its directory with --dir, "
                 "or run: keyserver init --address HOST:5020",
             )
-        self.store = Store(self._database or path / "keyserver.db", create=new_on is not None)
+        location = self._database or path / "keyserver.db"
+        self.store = Store(location, create=new_on is not None, read_only=read_only)
         self.ring = KeyRing(path, passphrase)
 
     def mark_ready(self) -> None:

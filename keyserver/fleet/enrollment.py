@@ -16,7 +16,8 @@ from modware.protocol.crypto import PublicKey, sha256
 
 _proxies, _keys, _tokens = schema.proxies, schema.keys, schema.tokens
 _links = schema.links
-_OBSERVED = (schema.presence, schema.revisions, schema.outdated)  # of a box, and not of its name
+_OBSERVED = (schema.presence, schema.reports, schema.revisions, schema.outdated)
+"""What is known of a box, and does not pass to the next of its name."""
 
 
 class Description(NamedTuple):

@@ -41,6 +41,8 @@ class Presence:
     def __init__(self, db: sa.Connection) -> None:
         beats = {row.id: row.heartbeat for row in db.execute(_replicas.select())}
         now = time.time()
+        self.replicas = sum(now - beat < REPLICA_SILENCE for beat in beats.values())
+        """How many are running."""
         self._lanes: defaultdict[str, list[PresenceRecord]] = defaultdict(list)
         for row in db.execute(_presence.select()):
             beat = beats.get(row.replica, 0.0) if row.connected else 0.0

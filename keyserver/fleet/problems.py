@@ -106,10 +106,12 @@ def of_rules(db: sa.Connection, fleet: Fleet, server: str) -> list[str]:
     return [describe_older(server, "streams and timed rules, which allow nothing there")]
 
 
-def of_fleet(db: sa.Connection, fleet: Fleet, presence: Presence) -> dict[str, list[str]]:
+def of_fleet(
+    db: sa.Connection, fleet: Fleet, presence: Presence, stuck: dict[str, list[str]]
+) -> dict[str, list[str]]:
     """In words, by name."""
     found = of_links(db, fleet)
-    for name, waiting in stuck_rotations(db, fleet, presence, grace_in_force(db)).items():
+    for name, waiting in stuck.items():
         found[name].append(describe_stuck(name, waiting))
     changed = _changed_macs(db)
     for name, proxy in fleet.proxies.items():

@@ -72,18 +72,28 @@ def unknown_name(name: str, names: Any) -> SetupError:
 
 
 class Fleet:
-    def __init__(self, db: sa.Connection) -> None:
+    def __init__(self, db: sa.Connection, *, with_secrets: bool = True) -> None:
+        """Without secrets, a wrapped private key or a token's hash is only a placeholder."""
+
+        def select(table: sa.Table, secret: str) -> Any:
+            hidden = sa.case((table.c[secret].is_not(None), sa.literal(b"?"))).label(secret)
+            return sa.select(*(c if with_secrets or c.name != secret else hidden for c in table.c))
+
         state = db.execute(sa.select(schema.state)).one()
         self.revision: int = state.revision
         self.addresses: tuple[str, ...] = tuple(state.addresses.split())
-        self.authority = db.execute(schema.authority.select().order_by("generation")).all()
+        self.authority = db.execute(
+            select(schema.authority, "handover").order_by("generation")
+        ).all()
         self.chain = [Step(row.public_key, row.signature) for row in self.authority]
         self.proxies = {row[0]: Proxy(*row) for row in db.execute(schema.proxies.select())}
         self.links = {row[0]: Link(*row[1:]) for row in db.execute(schema.links.select())}
-        self.tokens = {bytes.fromhex(row.id): row for row in db.execute(schema.tokens.select())}
+        tokens = db.execute(select(schema.tokens, "hash"))
+        self.tokens = {bytes.fromhex(row.id): row for row in tokens}
         self.keys: dict[bytes, Key] = {}
         self._live: defaultdict[str, list[Key]] = defaultdict(list)
-        for digest, _, *rest in db.execute(schema.keys.select().order_by(sa.desc("serial"))):
+        newest_first = select(schema.keys, "escrow").order_by(sa.desc("serial"))
+        for digest, _, *rest in db.execute(newest_first):
             key = Key(bytes.fromhex(digest), *rest)
             self.keys[key.fingerprint] = key
             if key.state == LIVE:

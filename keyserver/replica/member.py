@@ -19,6 +19,7 @@ from modware.protocol.control import (
     Control,
     NewKey,
     ProxyInfo,
+    Report,
     RosterHeld,
     TicketRequest,
     new_key_statement,
@@ -133,7 +134,7 @@ class MemberSession(Handler):
     def on_control(self, message: Control, body: bytes) -> None:
         if isinstance(message, Applied):
             if self._applied is None and self.is_live and self.lane:
-                self._reporter.speaks(self.name, message.revision)
+                self._reporter.speaks(self.name, self.lane, message.revision)
             self._applied = message
             self._report_presence()
             self._tell_address()
@@ -142,6 +143,8 @@ class MemberSession(Handler):
         elif isinstance(message, RosterHeld):
             self._feed.on_held(message)
             self.update()
+        elif isinstance(message, Report) and self.lane:
+            self._reporter.reports(self.name, self.lane, message)
         elif isinstance(message, AskTime):
             self.connection.send_control(self._owner.rule_timer.time_left(self.name))
         elif isinstance(message, TicketRequest):

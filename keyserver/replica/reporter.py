@@ -1,13 +1,15 @@
-"""Writes to the database who is connected to this replica, and where its servers listen."""
+"""Writes to the database who is connected to this replica, their health, and their addresses."""
 
 import asyncio
-from time import monotonic
+import time
 
-from keyserver.fleet import enrollment, presence, upkeep
+from keyserver.fleet import enrollment, health, presence, upkeep
+from keyserver.fleet.health import Received
 from keyserver.fleet.presence import PresenceRecord
 from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import ModwareError
 from modware.protocol import limits
+from modware.protocol.control import SENDS_REPORTS, Report
 from modware.protocol.rate import RateLimit
 from modware.runtime import tasks
 from modware.runtime.events import Events
@@ -25,14 +27,21 @@ class PresenceReporter:
         self._records: dict[tuple[str, str], PresenceRecord] = {}
         self._addresses: dict[str, str] = {}
         self._revisions: dict[str, int] = {}
+        self._reports: dict[tuple[str, str], Received | None] = {}
         self._news = asyncio.Event()
 
     def record(self, record: PresenceRecord) -> None:
         self._records[record.name, record.lane] = record
         self._news.set()
 
-    def speaks(self, name: str, revision: int) -> None:
+    def speaks(self, name: str, lane: bytes, revision: int) -> None:
         self._revisions[name] = revision
+        if revision < SENDS_REPORTS:  # it may have been rolled back
+            self._reports[name, lane.hex()] = None
+
+    def reports(self, name: str, lane: bytes, report: Report) -> None:
+        self._reports[name, lane.hex()] = Received(time.time(), report)
+        self._news.set()
 
     def listens_at(self, name: str, address: Address) -> bool:
         """False means not now: each move makes every replica load the fleet again."""
@@ -40,7 +49,7 @@ class PresenceReporter:
         proxy = fleet.proxies[name]
         wanted = proxy.role == "server" and not (proxy.address or fleet.link(name).dial_out)
         if wanted and proxy.seen_address != str(address):
-            if not self._moves.allow(name, monotonic()):
+            if not self._moves.allow(name, time.monotonic()):
                 self._events.note("too_many_moves", name, "its address keeps changing", name=name)
                 return False
             self._addresses[name] = str(address)
@@ -51,12 +60,15 @@ class PresenceReporter:
         records, self._records = self._records, {}
         addresses, self._addresses = self._addresses, {}
         revisions, self._revisions = self._revisions, {}
+        reports, self._reports = self._reports, {}
         store = self._watcher.data_dir.store
 
         def write() -> None:
             presence.report(store, self.replica, records.values(), leaving)
             if revisions:
                 presence.record_revisions(store, revisions)
+            if reports:
+                health.record(store, reports)
             if addresses:
                 with store.change(upkeep.ACTOR) as change:
                     for name, address in addresses.items():
@@ -68,6 +80,7 @@ class PresenceReporter:
             self._records = records | self._records
             self._addresses = addresses | self._addresses
             self._revisions = revisions | self._revisions
+            self._reports = reports | self._reports
             raise
 
     async def run(self) -> None:

@@ -16,7 +16,7 @@ from sqlalchemy import (
     Text,
 )
 
-HEAD = "0003"
+HEAD = "0004"
 OLDEST_USABLE = "0001"
 """Code of this schema can still use the database, and read its backups."""
 metadata = MetaData()
@@ -126,6 +126,15 @@ presence = Table(
     Column("last_contact", Double, nullable=False),
     Column("digest", Text, nullable=False),  # of the roster that it confirmed
     Column("needs", Text, nullable=False),  # fingerprints, separated by spaces
+)
+
+reports = Table(  # the latest of each lane in `presence`
+    "reports",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("lane", Text, primary_key=True),
+    Column("received", Double, nullable=False),
+    Column("report", Text, nullable=False),  # JSON
 )
 
 replicas = Table(

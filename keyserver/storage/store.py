@@ -24,7 +24,7 @@ _POSTGRES_OPTIONS = {
 }
 
 
-def _sqlite(path: Path) -> sa.Engine:
+def _sqlite(path: Path, read_only: bool) -> sa.Engine:
     engine = sa.create_engine(
         sa.URL.create("sqlite", database=str(path)),
         connect_args={"timeout": _LOCK_WAIT},
@@ -34,7 +34,8 @@ def _sqlite(path: Path) -> sa.Engine:
     @sa.event.listens_for(engine, "connect")
     def configure(connection: Any, _record: object) -> None:
         connection.isolation_level = None  # the driver would not begin a transaction for reads
-        for pragma in ("journal_mode=WAL", "synchronous=FULL", "secure_delete=ON"):
+        writing = ("journal_mode=WAL", "synchronous=FULL", "secure_delete=ON")
+        for pragma in ("query_only=ON",) if read_only else writing:
             connection.execute(f"PRAGMA {pragma}")
 
     with files.explained("read", path):
@@ -104,11 +105,15 @@ class Change:
 class Store:
     """Every method blocks, and may be called from any thread."""
 
-    def __init__(self, location: Path | str, *, create: bool = False) -> None:
+    def __init__(
+        self, location: Path | str, *, create: bool = False, read_only: bool = False
+    ) -> None:
         """`location` is a SQLite file or a PostgreSQL URL."""
         self.is_shared = isinstance(location, str)
         if isinstance(location, str):
             self.engine = _postgres(location)
+            if read_only:
+                self.engine.update_execution_options(postgresql_readonly=True)
         else:
             if not location.exists():
                 if not create:
@@ -116,8 +121,8 @@ class Store:
                         "no_database", f"{location} is missing; use `keyserver restore`"
                     )
                 files.create(location, b"")  # SQLite copies this mode and owner to its journals
-            self.engine = _sqlite(location)
-        self._migrate(create)
+            self.engine = _sqlite(location, read_only)
+        self._migrate(create, read_only)
 
     def close(self) -> None:
         self.engine.dispose()
@@ -154,10 +159,14 @@ class Store:
             if not change.recorded:
                 db.rollback()
 
-    def _migrate(self, create: bool) -> None:
+    def _migrate(self, create: bool, read_only: bool) -> None:
         with self.read() as db:
             if not versions.needs_migration(db, may_be_empty=create):
                 return
+        if read_only:
+            raise SetupError(
+                "older_format", "the database is of an older version; run `keyserver list` once"
+            )
         with self.write() as db:
             if self.is_shared:
                 db.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))

@@ -12,3 +12,4 @@ class AuditSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     max_bytes: Annotated[int, Meta(ge=8192)] = 10_000_000
     keep: Annotated[int, Meta(ge=2)] = 20
     required: bool = False
+    copy_to_log: bool = False

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from modware.audit import chain
 from modware.errors import ProtocolError
@@ -13,6 +13,7 @@ from modware.protocol.requests import write_statement
 from modware.runtime import files
 
 _MAX_FINDINGS = 100
+_BLOCK = 4096
 
 
 @dataclass
@@ -36,12 +37,13 @@ def _lines(paths: Sequence[Path]) -> Iterator[tuple[str, bytes]]:
 
 
 class _Verifier:
-    def __init__(self, trusted: Mapping[str, str] | None) -> None:
-        self.report = Report()
+    def __init__(self, report: Report, trusted: Mapping[str, str] | None) -> None:
+        self.report = report
         self._trusted = trusted
         self._keys: dict[str, PublicKey] = {}
-        self._serials: set[tuple[str, int]] = set()
-        self._server = ""
+        self._serials: dict[tuple[str, int], int] = {}  # a bit for each, in blocks
+        self.problems_found = 0
+        self.server = ""
         self._running = False
         self.seq: int | None = None
         self.first_seq = self.kept_from = 1
@@ -51,6 +53,7 @@ class _Verifier:
             findings.append(f"{where}: {what}")
 
     def problem(self, where: str, what: str) -> None:
+        self.problems_found += 1
         self._add(self.report.problems, where, what)
 
     def note(self, where: str, what: str) -> None:
@@ -91,7 +94,7 @@ class _Verifier:
     def _content(self, where: str, entry: dict[str, Any]) -> None:
         event = entry["event"]
         if event in ("file", "start"):
-            self._server = entry["server"]
+            self.server = entry["server"]
         if event == "file":
             self.kept_from = int(entry["kept_from"])
         elif event == "key":
@@ -108,8 +111,8 @@ class _Verifier:
                 )
             self._running = event == "start"
         elif event == "seal":
-            statement = chain.seal_statement(self._server, entry["prev"])
-            if self._signed(where, entry, self._server, Label.AUDIT, statement):
+            statement = chain.seal_statement(self.server, entry["prev"])
+            if self._signed(where, entry, self.server, Label.AUDIT, statement):
                 self.report.seals += 1
                 self.report.unsealed = 0
         elif "signature" in entry:
@@ -119,7 +122,7 @@ class _Verifier:
         pdu, asked = bytes.fromhex(entry["pdu"]), bytes.fromhex(entry["asked_device"])
         session, serial, client = entry["session"], entry["serial"], entry["client"]
         statement = write_statement(
-            bytes.fromhex(session), serial, client, self._server, asked, entry["unit"], pdu
+            bytes.fromhex(session), serial, client, self.server, asked, entry["unit"], pdu
         )
         shown = {name: entry[name] for name in ("function", "addresses") if name in entry}
         dialect = DIALECTS.get(str(entry.get("dialect")), STANDARD)
@@ -127,9 +130,10 @@ class _Verifier:
             asked and entry["device"] not in (None, asked.decode())
         ):
             self.problem(where, f"entry {entry['seq']} does not describe the write that was signed")
-        if (session.lower(), serial) in self._serials:
+        block, bit = (session.lower(), serial // _BLOCK), 1 << serial % _BLOCK
+        if self._serials.get(block, 0) & bit:
             self.problem(where, f"entry {entry['seq']} repeats an earlier signed write")
-        self._serials.add((session.lower(), serial))
+        self._serials[block] = self._serials.get(block, 0) | bit
         self.report.signed_writes += self._signed(where, entry, client, Label.WRITE, statement)
 
     def _signed(
@@ -149,6 +153,13 @@ class _Verifier:
         return False
 
 
+class Checked(NamedTuple):
+    server: str
+    entry: dict[str, Any]
+    intact: bool
+    """Nothing is wrong with it, or with how it follows the entry before."""
+
+
 def verify(
     paths: Sequence[Path],
     trusted: Mapping[str, str] | None = None,
@@ -156,14 +167,30 @@ def verify(
     *,
     whole: bool = True,
 ) -> Report:
-    """`trusted` maps fingerprints in hex to names. `head` is a hash noted earlier, elsewhere.
+    report = Report()
+    for _ in read(paths, report, trusted, head, whole=whole):
+        pass
+    return report
+
+
+def read(
+    paths: Sequence[Path],
+    report: Report,
+    trusted: Mapping[str, str] | None = None,
+    head: str | None = None,
+    *,
+    whole: bool = True,
+) -> Iterator[Checked]:
+    """Each entry, one at a time. `report` is complete when they have all been taken.
+
+    `trusted` maps fingerprints in hex to names. `head` is a hash noted earlier, elsewhere.
 
     `whole` says that `paths` should be all that the server has kept.
     """
-    verifier = _Verifier(trusted)
+    verifier = _Verifier(report, trusted)
     damaged_at, damaged, cut_short = "", b"", False
     for where, line in _lines(paths):
-        entry = chain.decode(line)
+        entry, found_before = chain.decode(line), verifier.problems_found
         if entry is None:
             damaged_at, cut_short = damaged_at or where, not line.endswith(b"\n")
             damaged = (damaged + line)[-(2**20) :]
@@ -178,6 +205,7 @@ def verify(
         verifier.entry(where, line, entry)
         if entry["hash"] == head:
             head = None
+        yield Checked(verifier.server, entry, verifier.problems_found == found_before)
     if damaged_at and cut_short:
         verifier.note(damaged_at, "the last line is torn, as after a crash or a full disk")
     elif damaged_at:
@@ -191,4 +219,3 @@ def verify(
         verifier.problem("the log", "it has no valid seal, so anybody could have written it")
     if head:
         verifier.problem("the end", "the given head is not in the log: it was cut or rewritten")
-    return verifier.report

@@ -20,7 +20,7 @@ from modware.audit.settings import AuditSettings
 from modware.errors import SetupError, os_reason
 from modware.protocol import limits
 from modware.protocol.crypto import Label, PrivateKey, PublicKey, sha256
-from modware.runtime import files, tasks
+from modware.runtime import files, logs, tasks
 from modware.runtime.events import Events, log
 
 _BATCH = 500  # entries encoded in one turn of the loop
@@ -67,6 +67,8 @@ class AuditLog:
 
     def append(self, entry: dict[str, Any], key: PublicKey | None = None) -> None:
         """`key` made the entry's signature."""
+        if self._settings.copy_to_log:  # now, so that it does not depend on the disk
+            logs.copy_audit_entry({"server": self._name, **entry})
         if not self._backlog.add(entry, key):
             self._events.note("audit_lost", "", "an audit entry is lost", level=logging.ERROR)
         self._work.set()

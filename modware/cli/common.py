@@ -1,6 +1,7 @@
 """What `modware` and `keyserver` share: option types, logging options and one-line errors."""
 
 import functools
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -19,6 +20,8 @@ CONTEXT = {
     "token_normalize_func": str.lower,
 }
 
+_UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+
 
 class Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]  # generic only in new versions
     """An option whose parser raises ValueError with the fix."""
@@ -31,6 +34,12 @@ class Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]  # generi
             return self._parse(value) if isinstance(value, str) else value
         except ValueError as error:
             self.fail(str(error), param, ctx)
+
+
+def parse_seconds(text: str) -> float:
+    if match := re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]+)?)\s*([smhd]?)", text.strip().lower()):
+        return float(match[1]) * _UNITS[match[2]]
+    raise ValueError(f"{text!r} is not a time; write seconds, or a number with m, h or d, as 15m")
 
 
 def parse_metrics(text: str) -> Address:
@@ -82,7 +91,7 @@ def logging_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def _fail(message: str, status: int) -> NoReturn:
     logs.writer.finish()  # so that the error comes last
-    click.echo(f"error: {printable(message)}", err=True)
+    click.echo(f"{'<3>' * logs.writer.to_journal}error: {printable(message)}", err=True)
     sys.exit(status)
 
 

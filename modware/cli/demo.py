@@ -35,7 +35,7 @@ async def _run(tour: Tour, keep: bool) -> int:
 
 
 @click.command()
-@click.option("--keep", is_flag=True, help="Leave it running for your own master, until Ctrl-C.")
+@click.option("--keep", is_flag=True, help="Leave it running, with the console, until Ctrl-C.")
 @click.option(
     "--device", type=common.Parsed("tcp://HOST:502", _tcp_url),
     help="Read from your own PLC instead of the built-in one. Nothing is written to it.",
@@ -49,5 +49,5 @@ def demo(keep: bool, device: EndpointUrl | None, capture: Path | None) -> None:
     saved = Capture(capture) if capture else None
     with tempfile.TemporaryDirectory(prefix="modware-demo-") as directory:
         status = process.run(_run(Tour(Path(directory), device, saved), keep))
-    click.echo("Stopped the three processes and removed their keys.")
+    click.echo(f"Stopped the {'' if keep else 'three '}processes and removed their keys.")
     sys.exit(status)

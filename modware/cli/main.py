@@ -15,6 +15,7 @@ _MODULES = {
     "demo": "demo",
     "dissector": "dissector",
     "join": "join",
+    "learn": "learn",
     "mqtt": "mqtt",
     "server": "proxies",
     "status": "status",

@@ -100,6 +100,7 @@ def _one_table(
 @click.option(
     "--dry-run", is_flag=True, help="Log what the rules would refuse, and let it through."
 )
+@click.option("--learn", is_flag=True, help="Remember what is allowed, for `modware learn`.")
 def server(file: Path | None, device: EndpointUrl | None, **flags: Any) -> None:
     """Run a ModwareServer, beside the devices. SIGHUP reads its --config again."""
     fields = given(**flags) | _one_table(file, "device", given(url=device), "url", "--device URL")

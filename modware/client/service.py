@@ -51,7 +51,7 @@ class Client:
     async def start(self) -> None:
         credentials = load_credentials(self._settings)
         opened = await self._take_places(self._settings, credentials)
-        self.pool.start(self._names())
+        self.pool.start(self._names(), self.status)
         await self._set_routes(opened, credentials)
 
     async def reload(self, settings: ClientSettings) -> None:

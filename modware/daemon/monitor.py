@@ -11,7 +11,7 @@ import json
 import os
 import secrets
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -23,7 +23,7 @@ from modware.protocol import limits
 from modware.protocol.rate import RateLimit
 from modware.runtime import files, logs
 from modware.runtime.events import Events, log
-from modware.runtime.outages import describe_units
+from modware.runtime.outages import all_problems
 from modware.transport.address import Address
 from modware.transport.pending import PendingConnections
 from modware.transport.sockets import bound, endpoint, listen
@@ -105,8 +105,8 @@ class Monitor:
         if logs.writer.dropped:
             errors.append({"reason": "log_dropped", "subject": "", "count": logs.writer.dropped})
         status = self._service.status()
-        outages = [*status.pop("outages", ()), *_outages(status)]
-        problems = list(dict.fromkeys([*status["problems"], *outages]))
+        problems = all_problems(status)
+        status.pop("outages", None)
         links = [
             {"name": name, "bytes_sent": link.sent, "bytes_received": link.received}
             for name, link in sorted(self._service.events.links.items())
@@ -148,19 +148,6 @@ class Monitor:
 def _verdict(key: str, problems: list[str]) -> _Reply:
     body = json.dumps({key: not problems, "problems": problems}).encode() + b"\n"
     return "503 Service Unavailable" if problems else "200 OK", "application/json", body
-
-
-def _outages(status: dict[str, Any]) -> Iterator[str]:
-    """What keeps requests from being answered, though restarting this process would not help."""
-    for each in status.get("devices", ()):
-        if status["role"] == "client":
-            if each["error"]:
-                yield f"route {each['name']} to {each['target']}: {each['error']}"
-        elif each["units_down"] and not each["error"]:
-            yield f"device {each['name']}: {describe_units(each['units_down'])}"
-    for each in status.get("streams", ()):
-        if each["error"]:
-            yield f"stream {each['name']} to {each['target']}: {each['error']}"
 
 
 def running(keys: Path) -> list[dict[str, Any]]:

@@ -9,6 +9,7 @@ import struct
 import sys
 import time
 from collections.abc import AsyncIterator
+from importlib.util import find_spec
 from pathlib import Path
 
 import click
@@ -29,6 +30,7 @@ _HOST = "127.0.0.1"
 _READ = struct.pack("!BHH", 3, 0, 4)
 _SAMPLES, _SAMPLE_TIME = 500, 1.0
 _KEY_LOG = "keylog"
+_CONSOLE_PORT = 5080
 
 
 class _Master:
@@ -146,6 +148,7 @@ class Tour:
             )
         self.finished = True
         if keep:
+            _say("Console", await self._start_console())
             _say(
                 "Your turn",
                 f"point your Modbus TCP master at {entry}, as in",
@@ -154,6 +157,13 @@ class Tour:
                 "Ctrl-C stops the demo.",
             )
             await asyncio.Event().wait()
+
+    async def _start_console(self) -> str:
+        if not all(map(find_spec, ("aiohttp", "jinja2"))):
+            return "not shown; install Modware with the extra [console]"
+        listen = f"{_HOST}:{free_port(_CONSOLE_PORT)}"
+        console = await self._processes.serve("keyserver", "console", "--listen", listen)
+        return f"open {(await console.logged('listening'))['on']} in a browser"
 
     async def _keyserver(self, *words: str) -> None:
         await self._processes.run("keyserver", *words)

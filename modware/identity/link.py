@@ -3,13 +3,14 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from time import monotonic
 from typing import Any, Protocol
 
 from modware.errors import LinkError, ModwareError
 from modware.identity.dialer import KeyServerDialer
 from modware.identity.directory import Identity
+from modware.identity.reports import HealthReporter
 from modware.identity.roster import RosterInForce, describe_ending
 from modware.identity.rotation import describe_stuck
 from modware.identity.tickets import TicketRequests
@@ -77,6 +78,8 @@ class KeyServerLink(Handler):
         self._reported: Applied | None = None
         self._writer = DirectoryWriter(identity, events, self)
         self._tickets = TicketRequests()
+        self._status: Callable[[], dict[str, Any]] | None = None
+        self._health: HealthReporter | None = None
         self._tasks: list[asyncio.Task[None]] = []
 
     def configure(self, max_offline: float | None, addresses: Sequence[Address]) -> None:
@@ -86,8 +89,9 @@ class KeyServerLink(Handler):
                 self._connection.close(LinkError("reconfigured", "its addresses have changed"))
         self.in_force.max_offline, self.dialer.configured = max_offline, addresses
 
-    def start(self, lane: bytes) -> None:
-        self.lane = lane
+    def start(self, lane: bytes, status: Callable[[], dict[str, Any]] | None = None) -> None:
+        """`status` is the service's, of which the KeyServer gets reports."""
+        self.lane, self._status = lane, status
         self.enforce()
         self._writer.start()
         self._tasks = [
@@ -146,6 +150,7 @@ class KeyServerLink(Handler):
         self._connection, self._own_key = connection, agreed.own.public.fingerprint
         self._offered, self._rosters = False, 0
         connection.start(agreed.session, self)
+        self._health = self._status and HealthReporter(connection, self._status, self._events)
         if agreed.hello.holds_roster:
             connection.send_control(rosters.held(self.identity.roster or Roster()))
         return connection
@@ -224,6 +229,8 @@ class KeyServerLink(Handler):
         connection, keys = self._connection, self.in_force.own_keys()
         if connection:
             connection.session.keepalive.at_least_every = self.in_force.refresh_interval()
+        if self._health and self._received:
+            self._health.tick(now)
         if connection and keys and self._received and not connection.busy:
             rotated = keys[0].public.fingerprint != self._own_key
             if rotated or connection.session.wants_rekey(now):

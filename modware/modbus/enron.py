@@ -15,12 +15,12 @@ def _address(pdu: bytes) -> int:
     return int.from_bytes(pdu[1:3])
 
 
-def _is_wide(first: int, last: int) -> bool:
+def is_wide(first: int, last: int) -> bool:
     return any(first in block and last in block for block in _WIDE)
 
 
 def is_wide_write(start: bytes) -> bool:
-    return len(start) >= 3 and start[0] == 6 and _is_wide(_address(start), _address(start))
+    return len(start) >= 3 and start[0] == 6 and is_wide(_address(start), _address(start))
 
 
 def _reads_records(request: bytes) -> bool:
@@ -37,7 +37,7 @@ def spans(request: bytes) -> modbus.Spans:
         return ((first, first),)
     if request[0] == 16:
         last = first + max(int.from_bytes(request[3:5]), (request[5] + 3) // 4, 1) - 1
-        if _is_wide(first, last):
+        if is_wide(first, last):
             return ((first, last),)
     return modbus.spans(request)
 
@@ -51,7 +51,7 @@ def reply_size(start: bytes) -> int:
 def likely_reply_size(request: bytes) -> int:
     if _reads_records(request):
         return modbus.MAX_REPLY
-    if request[0] in (3, 4) and _is_wide(_address(request), _address(request)):
+    if request[0] in (3, 4) and is_wide(_address(request), _address(request)):
         return min(2 + 4 * int.from_bytes(request[3:5]), modbus.MAX_REPLY)
     return _WIDE_WRITE if is_wide_write(request) else modbus.likely_reply_size(request)
 
@@ -62,7 +62,7 @@ def answers(request: bytes, reply: bytes) -> bool:
     if _reads_records(request):
         return True
     # Makers add 32-bit blocks of their own, so elsewhere either width will do.
-    widths = (4,) if _is_wide(_address(request), _address(request)) else (2, 4)
+    widths = (4,) if is_wide(_address(request), _address(request)) else (2, 4)
     return any(len(reply) - 2 == width * int.from_bytes(request[3:5]) for width in widths)
 
 

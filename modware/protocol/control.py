@@ -10,10 +10,10 @@ from modware.protocol.codec import Bytes32, Code, Message, Name, Text
 from modware.protocol.rules import Expiry, Rule
 from modware.protocol.times import LinkTimes, Seconds
 
-KNOWS_LINKS, KNOWS_STREAMS = 1, 2
-REVISION = KNOWS_STREAMS
-"""Counts additions to version 1 that need both ends. 1 added link times and dialling out, and 2
-added streams and timed rules."""
+KNOWS_LINKS, KNOWS_STREAMS, SENDS_REPORTS = 1, 2, 3
+REVISION = SENDS_REPORTS
+"""Counts additions to version 1 that need both ends. 1 added link times and dialling out, 2
+streams and timed rules, and 3 reports of health."""
 
 _Number = Annotated[int, Meta(ge=0, le=0xFFFFFFFF)]
 
@@ -154,6 +154,42 @@ class Joined(Control, frozen=True, tag="joined"):
     message: Text = ""
 
 
+class Part(Message, frozen=True):
+    """A session, device, route or stream. It works unless it has an error."""
+
+    name: Text
+    target: Text = ""
+    error: Text = ""
+
+
+class RecentRefusal(Message, frozen=True):
+    code: Code
+    what: Text
+    age: Seconds = 0.0
+
+
+class Report(Control, frozen=True, tag="report"):
+    """Proxy to KeyServer, when any of it has changed. Nothing is enforced by it."""
+
+    version: Text = ""
+    problems: tuple[Text, ...] = ()
+    warnings: tuple[Text, ...] = ()
+    refusals: tuple[RecentRefusal, ...] = ()
+    """Newest first."""
+    sessions: tuple[Part, ...] = ()
+    devices: tuple[Part, ...] = ()
+    streams: tuple[Part, ...] = ()
+    omitted: _Number = 0
+    """How many parts did not fit."""
+
+
+class MasterOrigin(Control, frozen=True, tag="master"):
+    """Client to server, before a master's first request: where it is, for the audit log."""
+
+    master: _Number
+    origin: Text
+
+
 class MasterGone(Control, frozen=True, tag="master_gone"):
     """Client to server: drop its unsent work. Server to client: its own device connection ended."""
 
@@ -256,7 +292,7 @@ class StreamReset(Control, frozen=True, tag="stream_reset"):
 _TYPES = {str(shape.__struct_config__.tag): shape for shape in (
     Roster, Applied, TicketRequest, TicketReply, NewKey, Join, Joined,
     MasterGone, Inspect, Inspection, Watch, DeviceState, ProxyInfo,
-    RosterChange, RosterHeld, SetTimes, CallAgain, AskTime, TimeLeft,
+    RosterChange, RosterHeld, SetTimes, CallAgain, AskTime, TimeLeft, Report, MasterOrigin,
     WatchStream, StreamState, StreamOpen, StreamOpened, StreamCredit, StreamEnd, StreamReset,
 )}  # fmt: skip
 

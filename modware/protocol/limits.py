@@ -94,6 +94,16 @@ MAX_WATCHED = 4096  # devices whose state one session follows
 MAX_SUCCESSIONS = 100  # connections spent following the KeyServer's key; eleven rotations in each
 MAX_NEEDS = 200  # old keys that a proxy says it still uses; they fit one control message
 
+REPORTS = (5, 0.1)  # of a proxy's health; the rate is one per heartbeat if that is slower
+REFUSAL_MEMORY = 3600.0  # the same refusal is news to the KeyServer again after this long
+MAX_LEARNT = 10_000  # different requests of one client that a server learns
+MAX_LEARNT_IN_ALL = 50_000
+MAX_ORIGINS = 8192  # masters whose address a server remembers, per session
+
+MAX_CONSOLE_CONNECTIONS = 256
+CONSOLE_TIMEOUT = 30.0  # from accept until the page is taken
+CONSOLE_GUESSES = (10, 0.1)  # wrong passwords from one address
+
 AUDIT_BACKLOG = 20_000  # entries waiting for the disk; further ones are counted as lost
 AUDIT_UNSENT = (1000, 20.0)  # one client's entries for requests that no device saw; then a count
 AUDIT_STALL = 5.0  # an entry that has waited this long for the disk makes the log count as failing

@@ -22,6 +22,11 @@ class RateLimit:
             del self._buckets[next(iter(self._buckets))]
         return allowed
 
+    def refund(self, key: Hashable) -> None:
+        """Right after `allow`: this one does not count."""
+        tokens, then = self._buckets[key]
+        self._buckets[key] = (tokens + 1, then)
+
     def forget(self, key: Hashable) -> None:
         self._buckets.pop(key, None)
 

@@ -17,7 +17,7 @@ Ranges = tuple[tuple[int, int], ...]
 ACCESS = ("read", "write", "all")
 STREAM, TIMED = "stream", "timed"
 """Further values of `access`. A version that does not know them lets such a rule allow nothing."""
-_BROADCAST_UNITS = ((1, 247),)
+BROADCAST_UNITS = ((1, 247),)
 
 
 class Expiry(Message, frozen=True):
@@ -44,10 +44,10 @@ class Rule(Message, frozen=True):
         return replace(self, access=TIMED, expiry=Expiry(self.access, at, seconds))
 
     def while_in_force(self) -> "Rule":
-        """What a timed rule is until it ends."""
+        """What a timed rule is until it ends. It keeps `expiry`, which then has no effect."""
         if self.access != TIMED or self.expiry is None:
             return self
-        return replace(self, access=self.expiry.access, expiry=None)
+        return replace(self, access=self.expiry.access)
 
     def grants_stream(self, name: str) -> bool:
         return self.access == STREAM and name in self.streams
@@ -59,7 +59,7 @@ class Rule(Message, frozen=True):
         if self.devices and device not in self.devices:
             return False
         if self.units and not _cover(
-            self.units, _BROADCAST_UNITS if unit is None else ((unit, unit),)
+            self.units, BROADCAST_UNITS if unit is None else ((unit, unit),)
         ):
             return False
         function = request[0]

@@ -1,6 +1,7 @@
 """Every drop and refusal goes through here: it is always counted, and logged unless it repeats."""
 
 import logging
+import math
 import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Hashable
@@ -13,6 +14,12 @@ from modware.protocol import limits
 from modware.protocol.rate import RateLimit
 
 log = structlog.get_logger()
+
+_REFUSALS = frozenset({
+    "no_rule", "unsigned_write", "hidden_write", "would_refuse", "wrong_size", "not_a_request",
+    "master_not_allowed", "role_refused", "unknown_role", "no_role", "converter_not_allowed",
+    "no_mqtt_rule", "unmapped_target",
+})  # fmt: skip
 
 
 class LinkBytes:
@@ -30,6 +37,8 @@ class Events:
         """By the peer's enrolled name."""
         self.counts: Counter[tuple[str, str]] = Counter()
         """By reason code and subject: a device, a peer's enrolled name, or empty."""
+        self.refusals: dict[tuple[str, str], float] = {}
+        """By code and what was asked, oldest first: when each last counted as news."""
         self._suppressed: Counter[tuple[str, str]] = Counter()
         self._repeats = RateLimit(limits.LOG_REPEATS)
         self._lines = RateLimit(limits.LOG_LINES)
@@ -50,12 +59,26 @@ class Events:
             key = ("other", "")
         self.counts[key] += 1
         now = time.monotonic()
+        if code in _REFUSALS:
+            self._refused(code, fields, now)
         if not (self._repeats.allow((key, detail), now) and self._lines.allow(key, now)):
             self._suppressed[key] += 1
             return
         if suppressed := self._suppressed.pop(key, 0):
             fields["suppressed"] = suppressed
         log.log(level, message, reason=code, **fields)
+
+    def _refused(self, code: str, fields: dict[str, Any], now: float) -> None:
+        """A poll that is refused for ever must not keep a metered link busy."""
+        key = (
+            code,
+            ", ".join(f"{name} {value}" for name, value in fields.items() if name != "cookie"),
+        )
+        if now - self.refusals.get(key, -math.inf) > limits.REFUSAL_MEMORY:
+            self.refusals.pop(key, None)
+            self.refusals[key] = now
+            if len(self.refusals) > limits.MAX_RATE_KEYS:
+                del self.refusals[next(iter(self.refusals))]
 
     def failed(self, error: ModwareError, subject: str, what: str, **fields: Any) -> None:
         self.note(error.code, subject, f"{what}: {error}", **fields)

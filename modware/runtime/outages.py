@@ -1,6 +1,7 @@
 """Which units keep failing, for as long as somebody keeps asking for them."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 from modware.protocol.limits import OUTAGE_MEMORY, TIMEOUTS_IN_A_ROW
 
@@ -45,3 +46,21 @@ class Outages:
 
 def describe_units(units: list[int]) -> str:
     return f"no answer from unit {', '.join(map(str, units))}; check its power, wiring and unit id"
+
+
+def all_problems(status: dict[str, Any]) -> list[str]:
+    """Of a service: what makes it unhealthy, and what keeps it from being ready."""
+    return list(dict.fromkeys([*status["problems"], *status.get("outages", ()), *_outages(status)]))
+
+
+def _outages(status: dict[str, Any]) -> Iterator[str]:
+    """What keeps requests from being answered, though restarting this process would not help."""
+    for each in status.get("devices", ()):
+        if status["role"] == "client":
+            if each["error"]:
+                yield f"route {each['name']} to {each['target']}: {each['error']}"
+        elif each["units_down"] and not each["error"]:
+            yield f"device {each['name']}: {describe_units(each['units_down'])}"
+    for each in status.get("streams", ()):
+        if each["error"]:
+            yield f"stream {each['name']} to {each['target']}: {each['error']}"

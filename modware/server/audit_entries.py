@@ -33,6 +33,8 @@ def of_request(event: str, job: Job, outcome: int, payload: bytes) -> dict[str, 
     entry = {"event": event, "client": job.owner.name, "device": device and device.name}
     dialect = device.dialect if device else STANDARD
     entry |= {"unit": job.unit, **dialect.describe(pdu)}
+    if job.origin:
+        entry["master"] = job.origin
     if dialect is not STANDARD:
         entry["dialect"] = dialect.name
     # A vendor function may be a login, whose password must stay out of the log if it can.

@@ -24,6 +24,14 @@ class Permissions:
         named = (not rule.devices or device.name in rule.devices for rule in modbus_rules)
         return not (self.dry_run or any(named))
 
+    def will_last(self, job: Job) -> bool:
+        """Of an allowed request: whether it owes that to more than a timed rule."""
+        device, lasting = job.device, [rule for rule in self.rules if not rule.expiry]
+        unit = device.unit_for_rules(job.unit)
+        return any(
+            self.dry_run or r.matches(device.name, unit, job.pdu, device.dialect) for r in lasting
+        )
+
     def refusal(self, job: Job) -> str | None:
         """The reason code, if any. Also sets `hides_write`, which only the line can judge."""
         device: Device = job.device

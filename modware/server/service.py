@@ -12,6 +12,7 @@ from modware.errors import LinkError, ProtocolError, Refused
 from modware.identity.directory import Identity
 from modware.identity.lane import lane_of
 from modware.identity.link import KeyServerLink
+from modware.learning.learner import Learner
 from modware.protocol import limits
 from modware.protocol.control import RosterClient
 from modware.protocol.crypto import PrivateKey, PublicKey, sha256
@@ -66,6 +67,7 @@ class Server:
             partial(Device, events=self.events, hang_up=ClientSession.hang_up, access=self._access)
         )
         self._streams = StreamTable()
+        self._learner = Learner(settings.keys, self.events)
         self._stranger_entries = RateLimit(limits.LOG_REPEATS)
         self._mismatches: list[str] = []
         self._reminder: asyncio.Task[None] | None = None
@@ -74,9 +76,10 @@ class Server:
         async with self._access.changing(self.settings.device):
             await self.listener.bind(self.settings.listen)
         self.audit.start()
+        await self._learner.switch(self.settings.learn)
         self._configure_devices()
         self.link.port = self.listener.address.port
-        self.link.start(lane_of(self.settings.keys, [self.listener.address]))
+        self.link.start(lane_of(self.settings.keys, [self.listener.address]), self.status)
         self._reminder = asyncio.create_task(self._remind())
         log.info("ModwareServer listening", name=self.name, on=self.listener.address)
 
@@ -96,6 +99,8 @@ class Server:
         self.on_roster()
         if settings.dry_run:
             log.error(_DRY_RUN)
+        await self._learner.switch(settings.learn)
+        self.on_roster()  # sessions forget the reads that they pass without counting
 
     def _configure_devices(self) -> None:
         self.devices.configure(self.settings.device)
@@ -127,6 +132,7 @@ class Server:
         for peer in list(self.peers):
             peer.connection.close()
         await self.audit.stop()
+        await self._learner.switch(False)
 
     async def _remind(self) -> None:
         while True:
@@ -208,8 +214,9 @@ class Server:
             raise
         hello = agreed.hello
         peer = ClientSession(
-            self.name, self.devices, self._streams, self.audit, self.events, self, connection,
-            agreed, self.link.in_force.roster.clients[hello.name], self.settings.dry_run,
+            self.name, self.devices, self._streams, self.audit, self._learner, self.events, self,
+            connection, agreed, self.link.in_force.roster.clients[hello.name],
+            self.settings.dry_run,
         )  # fmt: skip
         self.peers.add(peer)
         connection.count_in(self.events.links[hello.name])
@@ -243,6 +250,7 @@ class Server:
                 *[_DRY_RUN] * self.settings.dry_run,
                 *self._mismatches,
                 *self._access.warnings(),
+                *self._learner.warnings(),
                 *self.link.warnings(),
                 *{describe_older(p.name) for p in self.peers if p.connection.peer_is_older()},
             ],

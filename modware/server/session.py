@@ -5,6 +5,8 @@ from typing import Any, Protocol
 
 from modware.audit.writer import AuditLog
 from modware.errors import ModwareError, ProtocolError
+from modware.learning.learner import Learner
+from modware.learning.stored import Use
 from modware.modbus import pdu as modbus
 from modware.modbus.dialects import ENRON, STANDARD
 from modware.protocol import limits, requests, rules
@@ -15,6 +17,7 @@ from modware.protocol.control import (
     Inspect,
     Inspection,
     MasterGone,
+    MasterOrigin,
     RosterClient,
     Watch,
 )
@@ -53,6 +56,7 @@ class ClientSession(Handler):
         devices: DeviceTable,
         streams: StreamTable,
         audit: AuditLog,
+        learner: Learner,
         events: Events,
         owner: SessionOwner,
         connection: Connection,
@@ -61,7 +65,7 @@ class ClientSession(Handler):
         dry_run: bool,
     ) -> None:
         self._server_name, self._devices, self._audit = server, devices, audit
-        self._events, self._owner = events, owner
+        self._learner, self._events, self._owner = learner, events, owner
         self.connection, self._session = connection, agreed.session
         self._records = agreed.session.records
         self.name, self.lane = agreed.hello.name, agreed.hello.lane
@@ -70,13 +74,14 @@ class ClientSession(Handler):
         self._serial = 0
         self._hung_up: set[int] = set()
         """Masters whose own device connection has ended: a new one would lack their login."""
+        self._origins: dict[int, str] = {}
         self._allowed_reads: dict[tuple[bytes, int, bytes], Device] = {}
         """Masters poll the same few reads for ever. Emptied when rules or devices change."""
         self._watched: dict[str, str | None] = {}
         """The devices that the client follows, each with the error that it was last told."""
         self._streams = SessionStreams(agreed.session, connection)
         self._gate = StreamGate(
-            server, self.name, entry.rules, streams, audit, events, self._streams
+            server, self.name, entry.rules, streams, audit, learner, events, self._streams
         )
         self.on_stream = self._streams.on_stream  # type: ignore[method-assign]
         self.on_writable = self._streams.on_writable  # type: ignore[method-assign]
@@ -92,7 +97,7 @@ class ClientSession(Handler):
             self._check_and_submit(job, asked, proof)
 
     def _check_and_submit(self, job: Job, asked: bytes, proof: bytes) -> None:
-        pdu = job.pdu
+        pdu, job.origin = job.pdu, self._origins.get(job.master)
         if proof:
             job.proof = self._check_signature(job, asked, proof)
         device = job.device = self._devices.get(asked)
@@ -112,7 +117,7 @@ class ClientSession(Handler):
             if not self._permissions.dry_run:
                 return self._refuse(job, REFUSED, reason, REFUSALS[reason])
             self._note(job, "would_refuse", f"dry run, would refuse: {REFUSALS[reason]}")
-        elif is_read and not job.hides_write:
+        elif is_read and not (job.hides_write or self._learner.is_on):
             if len(self._allowed_reads) >= limits.MAX_REMEMBERED_READS:
                 self._allowed_reads.clear()
             self._allowed_reads[asked, job.unit, pdu] = device
@@ -121,6 +126,11 @@ class ClientSession(Handler):
             return self._refuse(job, NOT_SENT, "audit_failing", message)
         if job.master in self._hung_up:
             return self._refuse(job, NOT_SENT, "device_down", "its device connection has ended")
+        if self._learner.is_on and self._permissions.will_last(job):
+            unit, spans = device.unit_for_rules(job.unit), device.dialect.spans(pdu)
+            self._learner.count(
+                Use(self.name, device.name, pdu[0], unit, spans, is_read, bool(proof))
+            )
         device.submit(job)
 
     def _check_signature(self, job: Job, asked: bytes, proof: bytes) -> audit_entries.Proof:
@@ -179,7 +189,12 @@ class ClientSession(Handler):
                 self._refuse(job, REFUSED, reason, REFUSALS[reason])
 
     def on_control(self, message: Control, body: bytes) -> None:
-        if isinstance(message, MasterGone):
+        if isinstance(message, MasterOrigin):
+            if len(self._origins) >= limits.MAX_ORIGINS:
+                self._origins.clear()
+            self._origins[message.master] = message.origin
+        elif isinstance(message, MasterGone):
+            self._origins.pop(message.master, None)
             self._hung_up.discard(message.master)
             for device in self._devices:
                 device.release(self, message.master)

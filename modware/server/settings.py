@@ -15,6 +15,7 @@ class ServerSettings(ProxySettings, frozen=True):
     stream: tuple[StreamSettings, ...] = ()
     listen: Address = Address("0.0.0.0", DEFAULT_PORT)
     dry_run: bool = False
+    learn: bool = False
     audit: AuditSettings = AuditSettings()
 
     def __post_init__(self) -> None:

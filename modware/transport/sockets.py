@@ -13,7 +13,13 @@ from typing import Any, TypeVar
 import psutil
 
 from modware.errors import LinkError, SetupError, os_reason
-from modware.protocol.limits import CONNECT_TIMEOUT, MAX_DIALLED, MAX_RATE_KEYS, SOCKET_BUFFER
+from modware.protocol.limits import (
+    CONNECT_TIMEOUT,
+    HANDSHAKE_TIMEOUT,
+    MAX_DIALLED,
+    MAX_RATE_KEYS,
+    SOCKET_BUFFER,
+)
 from modware.transport.address import Address, ip_of
 
 P = TypeVar("P", bound=asyncio.Protocol)
@@ -29,15 +35,25 @@ _reached: dict[Address, str] = {}
 
 
 async def listen(
-    factory: Callable[[], asyncio.Protocol], address: Address, *, with_ipv4: bool = True
+    factory: Callable[[], asyncio.Protocol],
+    address: Address,
+    *,
+    with_ipv4: bool = True,
+    tls: Any = None,
 ) -> asyncio.Server:
-    """On `[::]` it takes IPv4 too, unless told not to or something else has that port."""
+    """On `[::]` it takes IPv4 too, unless told not to or something else has that port.
+
+    `tls` is an SSLContext.
+    """
     loop = asyncio.get_running_loop()
+    options: dict[str, Any] = {"backlog": _BACKLOG}
+    if tls:
+        options |= {"ssl": tls, "ssl_handshake_timeout": HANDSHAKE_TIMEOUT}
     try:
         if with_ipv4 and (both := _dual_stack(address)):
-            server = await loop.create_server(factory, sock=both, backlog=_BACKLOG)
+            server = await loop.create_server(factory, sock=both, **options)
         else:
-            server = await loop.create_server(factory, address.host, address.port, backlog=_BACKLOG)
+            server = await loop.create_server(factory, address.host, address.port, **options)
     except OSError as error:
         raise cannot_listen(address, error) from None
     # Accepted sockets inherit these. Left alone they grow to megabytes, and uvloop hands over all

@@ -64,7 +64,8 @@ class MasterConnection(asyncio.Protocol):
 
     def connection_made(self, transport: Any) -> None:
         self.transport: asyncio.Transport = transport
-        self.host = sockets.endpoint(transport, "peername").host
+        peer = sockets.endpoint(transport, "peername")
+        self.host, self.origin = peer.host, str(peer)
         table = self._owner.routes_for(self)
         if table is None:
             return self.abort()

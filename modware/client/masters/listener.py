@@ -125,7 +125,7 @@ class MasterListener:
         elif not table.routes:
             self.note(master, "master_not_allowed", "refused a master; add it to allow_from")
         else:
-            self._masters[master] = destination
+            self._masters[master], master.origin = destination, self.url.path or master.origin
             self._pending_connections.enter(master, master.host, limits.FIRST_REQUEST_TIMEOUT)
             return table
         return None

@@ -45,7 +45,7 @@ class Bridge:
         context = await asyncio.to_thread(tls.context_for, settings)
         self.pool.configure(self.pool.settings, await self.pool.prepare(self.pool.settings))
         # A broker lets only one client at a time hold an id.
-        self.pool.start(("mqtt", settings.broker, self._client_id()))
+        self.pool.start(("mqtt", settings.broker, self._client_id()), self.status)
         self._set_targets()
         self._connect(context)
 

@@ -23,7 +23,7 @@ class Device:
     ) -> None:
         self.dispatcher = pool.dispatcher(server)
         self.label = f"{server}/{name}" if name else server
-        self.present = True
+        self.present, self.origin = True, "MQTT"
         self.pending: dict[Request, tuple[int, Write | None]] = {}  # with its cookie
         self._events, self._respond = pool.events, respond
         self._master, self._name = pool.master_id(), (name or "").encode()

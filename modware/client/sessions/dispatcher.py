@@ -12,10 +12,10 @@ from typing import Any
 
 from modware.client.sessions import reasons
 from modware.client.sessions.request import Request, Requester
-from modware.errors import ModwareError
+from modware.errors import ModwareError, printable
 from modware.modbus.pdu import is_read
-from modware.protocol import limits, requests
-from modware.protocol.control import DeviceState, MasterGone, Watch
+from modware.protocol import codec, limits, requests
+from modware.protocol.control import DeviceState, MasterGone, MasterOrigin, Watch
 from modware.protocol.crypto import Label, PrivateKey
 from modware.protocol.requests import ANSWERED, BUSY, NOT_SENT, PRIVATE, UNKNOWN
 from modware.runtime.events import Events
@@ -45,6 +45,7 @@ class Dispatcher:
         self.waiting: deque[Request] = deque()
         self._held: Counter[int] = Counter()  # how many of `waiting` each master has
         self._private: dict[int, Requester] = {}
+        self._introduced: set[int] = set()  # masters whose address this session has been told
         self._alarm = Alarm(self._expire)
         self._signing: asyncio.Future[bytes] | None = None
         self._serial = 0
@@ -147,6 +148,8 @@ class Dispatcher:
         plaintext = requests.encode_request(
             deadline, request.master, request.device, request.unit, request.pdu, request.proof
         )
+        if request.master not in self._introduced:
+            self._introduce(connection, request)
         if session.records.outstanding:
             connection.send_soon(session.records.request(plaintext, request))
         else:
@@ -154,6 +157,13 @@ class Dispatcher:
         self.budget -= 1
         if self.budget == self.rekey_at:
             self._request_attention()
+
+    def _introduce(self, connection: Connection, request: Request) -> None:
+        if len(self._introduced) >= limits.MAX_ORIGINS:  # as the server does
+            self._introduced.clear()
+        self._introduced.add(request.master)
+        origin = MasterOrigin(request.master, printable(request.requester.origin)[:200])
+        connection.send_soon(connection.session.seal_control(codec.encode(origin)))
 
     def sign_with(self, key: PrivateKey | None) -> None:
         if key is not self.key:
@@ -262,6 +272,7 @@ class Dispatcher:
 
     def master_left(self, master: int) -> None:
         self._private.pop(master, None)
+        self._introduced.discard(master)
         if master in self._held:
             self.withdraw(
                 lambda request: request.master == master, "master_gone", "its master left"
@@ -284,6 +295,7 @@ class Dispatcher:
     def detach(self, error: ModwareError) -> None:
         connection, self.connection = self.connection, None
         self.device_errors, self._awaits_clock = dict.fromkeys(self.device_errors), False
+        self._introduced.clear()
         self.sign_with(None)  # a signature names its session
         for request in self._in_flight(connection):
             self._fail(request, UNKNOWN, "session_lost", f"the session ended: {error}")

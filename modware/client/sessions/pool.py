@@ -2,7 +2,7 @@
 
 import asyncio
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from modware.client.sessions.calls import IncomingCalls
@@ -34,9 +34,9 @@ class SessionPool:
         self._keepers: dict[str, SessionKeeper] = {}
         self._master_ids = itertools.count(1)
 
-    def start(self, listening: Iterable[object]) -> None:
+    def start(self, listening: Iterable[object], status: Callable[[], dict[str, Any]]) -> None:
         """`listening` is what only this process can be holding, such as its addresses."""
-        self.link.start(lane_of(self.settings.keys, listening))
+        self.link.start(lane_of(self.settings.keys, listening), status)
 
     async def stop(self) -> None:
         self.calls.close()

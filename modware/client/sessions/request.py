@@ -8,6 +8,8 @@ from modware.protocol.requests import NOT_SENT
 class Requester(Protocol):
     present: bool
     """False once the master has left."""
+    origin: str
+    """Where it is, for the server's audit log."""
 
     def on_outcome(self, request: "Request", now: float) -> None:
         """Called exactly once per request, perhaps before `submit` returns."""

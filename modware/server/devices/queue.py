@@ -16,7 +16,7 @@ class Owner(Protocol):
 class Job:
     __slots__ = (
         "owner", "number", "master", "unit", "pdu", "deadline", "device", "proof", "sent_at",
-        "hides_write", "arrived", "generation",
+        "hides_write", "arrived", "generation", "origin",
     )  # fmt: skip
 
     def __init__(
@@ -26,6 +26,8 @@ class Job:
         self.unit, self.pdu, self.deadline = unit, pdu, deadline
         self.device: Any = None
         self.proof: Any = None
+        self.origin: str | None = None
+        """The master's address. Reads that are known to be allowed go without."""
         self.sent_at = 0.0
         self.arrived = math.inf
         self.generation: object = None

@@ -6,6 +6,8 @@ from typing import Any
 
 from modware.audit.writer import AuditLog
 from modware.errors import LinkError, ModwareError, Refused
+from modware.learning.learner import Learner
+from modware.learning.stored import Use
 from modware.protocol import limits
 from modware.protocol.control import Control, StreamOpen, StreamReset, StreamState, WatchStream
 from modware.protocol.rules import Rule
@@ -25,11 +27,12 @@ class StreamGate:
         rules: tuple[Rule, ...],
         table: StreamTable,
         audit: AuditLog,
+        learner: Learner,
         events: Events,
         streams: SessionStreams,
     ) -> None:
         self._server, self._client, self._rules, self._table = server, client, rules, table
-        self._audit, self._events, self._streams = audit, events, streams
+        self._audit, self._learner, self._events, self._streams = audit, learner, events, streams
         self._connections: set[DeviceStream] = set()
         self._watched: dict[str, str | None] = {}  # each with the error that the client last got
 
@@ -72,6 +75,9 @@ class StreamGate:
         target = self._table[asked.name]
         if asked.probe and target.stats.sockets:  # many devices drop a connection for a new one
             return self._streams.tell(StreamReset(asked.id, "in_use", "it is in use"))
+        lasting = (rule for rule in self._rules if not (rule.expiry or asked.probe))
+        if self._learner.is_on and any(rule.grants_stream(asked.name) for rule in lasting):
+            self._learner.count(Use(self._client, asked.name))
         self._connections.add(
             DeviceStream(self._client, asked, target, self._streams, self._opened, self._closed)
         )

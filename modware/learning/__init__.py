@@ -1,0 +1,1 @@
+"""Remembers the requests that a server has allowed, and proposes rules that allow just those."""
