@@ -98,7 +98,12 @@ class Overview:
         """Of a session, device, route or stream of that proxy."""
         if not self.proxies[name]["online"]:
             return Condition(UNKNOWN, "not known")
-        return Condition(PROBLEM, "failing") if part["error"] else Condition(OK, "working")
+        if part["error"]:
+            return Condition(PROBLEM, "failing")
+        is_stream = (
+            part in self.proxies[name]["health"]["streams"]
+        )  # which may never have been tried
+        return Condition(OK, "no fault" if is_stream else "working")
 
     def equipment(self, server: str) -> list[dict[str, Any]]:
         """Its devices and streams, those that fail first."""

@@ -1,8 +1,11 @@
 """Reads the database, and fills in the templates. Every method blocks."""
 
 import math
+import re
 import time
 from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from functools import partial
 from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
@@ -12,7 +15,7 @@ import sqlalchemy as sa
 from keyserver.console import picture
 from keyserver.console.overview import PROBLEM, Overview
 from keyserver.fleet.snapshot import SELF, Fleet, revision
-from keyserver.fleet.survey import Survey, when
+from keyserver.fleet.survey import Survey
 from keyserver.storage import schema
 from keyserver.storage.store import Store
 from modware import __version__
@@ -22,6 +25,7 @@ from modware.errors import ModwareError, printable
 _FRESH = 1.0  # however many people watch, the database is read once in this time
 _ROWS, _SERVERS_DRAWN, _FINDINGS_FIRST = 100, 12, 8
 _LONGEST_SEARCH = 100
+_FINGERPRINT = re.compile(r"\b([0-9a-f]{16})[0-9a-f]{48}\b")
 
 Query = Mapping[str, str]
 
@@ -57,6 +61,10 @@ def _paged(query: Query, items: Sequence[Any], size: int = _ROWS) -> dict[str, A
     return {"paging": paging, "items": items[paging.skip : paging.skip + size]}
 
 
+def _utc(seconds: float) -> str:
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S} UTC"
+
+
 def _as_text(value: object) -> object:
     """Beyond HTML's escapes, a proxy's text must not hide or reorder what stands beside it."""
     return printable(value) if type(value) is str else "" if value is None else value
@@ -73,7 +81,8 @@ class Pages:
             trim_blocks=True,
             lstrip_blocks=True,
         )
-        self._templates.filters |= {"duration": output.duration, "ago": output.ago, "when": when}
+        self._templates.filters |= {"duration": output.duration, "ago": output.ago, "utc": _utc}
+        self._templates.filters["short_keys"] = partial(_FINGERPRINT.sub, r"\1")
         self._templates.globals |= {"layout": picture, "version": __version__}
         self._latest: Overview | None = None
         self._read_at = -math.inf
@@ -81,7 +90,7 @@ class Pages:
     def overview(self) -> Overview:
         if self._latest is None or time.monotonic() - self._read_at > _FRESH:
             # After a failure it may be a restored database, whose revisions count afresh.
-            fleet, self._latest = self._latest and self._latest.fleet, None
+            fleet, self._latest = self._latest.fleet if self._latest else None, None
             with self._store.read() as db:
                 if fleet is None or fleet.revision != revision(db):
                     fleet = Fleet(db, with_secrets=False)
@@ -95,7 +104,7 @@ class Pages:
         problems = sum(f.state == PROBLEM for f in overview.findings) if overview else None
         return template.render(
             page=page, q=_search(query), overview=overview, problems=problems,
-            now=when(time.time()), **values,
+            now=time.time(), **values,
         )  # fmt: skip
 
     def failure(self, error: ModwareError) -> str:

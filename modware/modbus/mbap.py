@@ -32,7 +32,7 @@ class Overlong(ProtocolError):
         super().__init__(
             "request_too_long",
             f"a request of {length - 1} bytes is too long; Modbus allows {MAX_REQUEST}, "
-            "so make the master's blocks smaller",
+            "so make the master's blocks smaller, or give programming software a [[stream]]",
         )
 
 

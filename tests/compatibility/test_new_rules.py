@@ -1,4 +1,4 @@
-"""What a release does with streams and timed rules, which it does not know."""
+"""What a release does with streams, timed rules and reports, which it does not know."""
 
 import json
 
@@ -46,3 +46,10 @@ def test_a_released_keyserver_grants_nothing_by_them_and_can_remove_them(plant, 
     assert plant.master().ask(write(0, 1)) == failure(write(0, 1), 1)
     assert rig.is_refused()
     assert "Removed 3 rules" in plant.cli("deny", "hmi", "plc1", release=release).stdout
+
+
+def test_a_box_that_is_rolled_back_loses_its_report(plant, device, release):
+    plant.start_all(device.url)
+    until(lambda: json.loads(plant.cli("show", "plc1", "--json").stdout)["version"], 60)
+    plant.server.switch(release=release)
+    until(lambda: not json.loads(plant.cli("show", "plc1", "--json").stdout)["version"], 60)

@@ -151,3 +151,10 @@ def test_the_pointer_still_finds_its_key_in_the_token(fleet, plant):
     fleet.server()
     fleet.client("panel", env=hsm)
     assert plant.master("panel").wait_until_served().ask(read()) == registers(0)
+
+
+def test_audit_show_decodes_what_the_release_logged(today):
+    rows = today.json("modware audit show plc1 plc2 --trust trust.json")
+    writes = [row for row in rows if row["event"] == "write"]
+    assert {row["server"] for row in rows} >= {"plc1"} and all(row["intact"] for row in rows)
+    assert writes and all(row["values"] and row["master"] is None for row in writes)

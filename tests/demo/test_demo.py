@@ -5,6 +5,7 @@ import shlex
 import signal
 import stat
 import subprocess
+import urllib.request
 
 import psutil
 import pytest
@@ -105,7 +106,9 @@ def test_keep_serves_the_printed_mbpoll_command_until_ctrl_c(start):
     words = re.search("mbpoll (.*)", demo.screen)[1].split()
     polled = subprocess.run([mbpoll, *words], capture_output=True, text=True, timeout=60)
     assert re.search(r"\[0\]:\s+1234", polled.stdout), polled
-    assert len(demo.processes()) == 4
+    assert len(demo.processes()) == 5
+    with urllib.request.urlopen(re.search(r"open (http\S+)", demo.screen)[1], timeout=60) as page:
+        assert b"2 of 2 proxies online" in page.read()
     os.killpg(demo.popen.pid, signal.SIGINT)
     assert demo.end() == 0
 

@@ -288,7 +288,7 @@ def test_schema_0001_gains_links_and_stays_usable_by_its_own_code(local, admin):
     with contextlib.closing(sqlite3.connect(local.directory / "keyserver.db")) as db:
         assert db.execute("SELECT * FROM links").fetchall() == [("plc1", 600, 0, 1, "")]
         assert db.execute("SELECT * FROM alembic_version").fetchall() == [("0001",)]
-        assert db.execute("SELECT * FROM applied_migration").fetchall() == [("0002",)]
+        assert db.execute("SELECT * FROM applied_migration").fetchall() == [(schema.HEAD,)]
 
 
 def test_a_backup_of_schema_0002_keeps_its_links(local, admin, database):
