@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 import pytest
 
-from tests.bench import fleet, report, starting, traffic, tunnels
+from tests.bench import fleet, report, starting, streams, traffic, tunnels
 from tests.bench.rig import Contender, Rig
 
 
@@ -61,6 +61,7 @@ PARTS = {
     "options": with_options,
     "scale": at_scale,
     "fleet": with_a_fleet,
+    "streams": streams.measure,
     "traffic": traffic.measure,
 }
 

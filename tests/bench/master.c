@@ -1,6 +1,7 @@
 /* Masters that each keep one request in flight, and check every reply.
- * Usage: master MASTERS SECONDS FUNCTION PORT...
+ * Usage: master MASTERS SECONDS FUNCTION PAUSE PORT...
  * Function 3 reads 10 registers, and 6 writes one. The masters are dealt out over the ports.
+ * PAUSE is the microseconds between a reply and the next request, for a single master.
  * Each one's first exchange, which pays for connecting, is not counted. Prints JSON. */
 #include <arpa/inet.h>
 #include <netinet/tcp.h>
@@ -44,14 +45,15 @@ static int ascending(const void *a, const void *b) {
 }
 
 int main(int argc, char **argv) {
-    if (argc < 5) return 2;
+    if (argc < 6) return 2;
     int count = atoi(argv[1]), poller = epoll_create1(0), on = 1, done = 0;
+    int pause = atoi(argv[4]);
     struct master *masters = calloc(count, sizeof *masters);
     float *times = malloc(MOST * sizeof *times);
     function = atoi(argv[3]);
     for (int i = 0; i < count; i++) {
         struct master *m = masters + i;
-        int port = atoi(argv[4 + i % (argc - 4)]);
+        int port = atoi(argv[5 + i % (argc - 5)]);
         struct sockaddr_in address = {AF_INET, htons(port), {htonl(INADDR_LOOPBACK)}, {0}};
         m->fd = socket(AF_INET, SOCK_STREAM, 0);
         if (connect(m->fd, (void *)&address, sizeof address)) fail("cannot connect");
@@ -71,6 +73,7 @@ int main(int argc, char **argv) {
             if (!answered(m)) continue;
             double at = now();
             times[done++] = at - m->sent;
+            if (pause) usleep(pause);
             if (at < stop && done + count < MOST) ask(m); else open--;
         }
     }

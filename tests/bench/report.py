@@ -76,6 +76,36 @@ def fleet(results):
     )
 
 
+def streams(results):
+    figures = (
+        ("Round trip: median µs", "echo", "median_us"),
+        ("Round trip: p99 µs", "echo", "p99_us"),
+        ("To the device: MB/s", "up", "mb_per_second"),
+        ("To the device: CPU µs per MB", "up", "cpu_us"),
+        ("From the device: MB/s", "down", "mb_per_second"),
+        ("From the device: CPU µs per MB", "down", "cpu_us"),
+        ("Modbus poll alone: median µs", "polls", "median_us"),
+        ("Modbus poll alone: p99 µs", "polls", "p99_us"),
+        ("Poll beside a transfer to the device: median µs", "polls_up", "median_us"),
+        ("Poll beside a transfer to the device: p99 µs", "polls_up", "p99_us"),
+        ("That transfer: MB/s", "polls_up", "mb_per_second"),
+        ("Poll beside a transfer from the device: median µs", "polls_down", "median_us"),
+        ("Poll beside a transfer from the device: p99 µs", "polls_down", "p99_us"),
+        ("That transfer: MB/s", "polls_down", "mb_per_second"),
+    )
+    others = ("stunnel", "direct")
+    rows = [
+        (
+            label,
+            *(_number(each[key]) for each in results[what].values()),
+            # CPU time is too coarse for a ratio within one round.
+            *("-" if key == "cpu_us" else _ratio(results[what], "Modware", o, key) for o in others),
+        )
+        for label, what, key in figures
+    ]
+    return _table(("", *results["echo"], *(f"Modware / {other}" for other in others)), rows)
+
+
 def traffic(results):
     paths = [
         (name, f"{each['poll']:.0f}", f"{each['idle']:,}", f"{each['month'] / 1e6:,.1f}")

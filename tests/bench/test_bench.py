@@ -24,6 +24,15 @@ def test_every_tunnel_carries_the_masters_requests(tmp_path):
     assert results["Modware"]["resident_mb"] < 60
 
 
+def test_a_stream_is_measured_both_ways_and_beside_polls(tmp_path):
+    for tool in ("cc", "stunnel"):
+        need(tool)
+    results = bench(tmp_path, "streams")
+    assert list(results["echo"]) == ["direct", "stunnel", "Modware"]
+    for what in ("up", "down", "polls_up", "polls_down"):
+        assert all(each["mb_per_second"] > 0 for each in results[what].values())
+
+
 def test_one_change_sends_rosters_only_to_those_it_affects(tmp_path):
     need("cc")
     results = bench(tmp_path, "fleet")

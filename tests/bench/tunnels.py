@@ -30,11 +30,12 @@ def certificates(rig):
     return rig.path / "near", rig.path / "far"
 
 
-def _pair(rig, command):
-    """`command` takes whether it is the near end, and where to listen and to connect."""
+def _pair(rig, command, target=None):
+    """`command` takes whether it is the near end, and where to listen and to connect.
+    The far end connects to the port `target`, or else to the device."""
     near, far = reserve_port(), reserve_port()
     pids = (
-        rig.start(command(False, far, rig.device_port), far),
+        rig.start(command(False, far, target or rig.device_port), far),
         rig.start(command(True, near, far), near),
     )
     return Contender([near], pids)
@@ -67,9 +68,9 @@ def stunnel_command(rig):
     return command
 
 
-def stunnel(rig):
+def stunnel(rig, target=None):
     command = stunnel_command(rig)
-    return _pair(rig, lambda near, *ports: command(near, *(f"{HOST}:{port}" for port in ports)))
+    return _pair(rig, lambda near, *ports: command(near, *(f"{HOST}:{p}" for p in ports)), target)
 
 
 def haproxy(rig):
