@@ -14,7 +14,7 @@ demo: $(VENV)/.runtime
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m "not long" $(ARGS)
 
-test-long: $(VENV)/.dev
+test-long: $(VENV)/.dev $(VENV)/.protocols
 	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m long $(ARGS)
 
 lint: $(VENV)/.dev $(VENV)/.lint
@@ -64,6 +64,10 @@ $(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/pip
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(PIP) --editable '.[dev]'
 	@touch $@ $(VENV)/.runtime
+
+$(VENV)/.protocols: $(VENV)/.dev
+	$(PIP) --editable '.[protocols]'
+	@touch $@
 
 $(VENV)/.ansible: constraints.txt | $(BIN)/pip
 	$(PIP) ansible-core
