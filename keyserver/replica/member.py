@@ -21,6 +21,7 @@ from modware.protocol.control import (
     ProxyInfo,
     RosterHeld,
     TicketRequest,
+    TimeLeft,
     new_key_statement,
 )
 from modware.protocol.crypto import Label, PrivateKey, PublicKey, SoftwareKey
@@ -137,13 +138,14 @@ class MemberSession(Handler):
             self._applied = message
             self._report_presence()
             self._tell_address()
+        elif isinstance(message, AskTime):  # a revoked server confirms only after an answer
+            left = self._owner.rule_timer.time_left(self.name) if self.is_live else TimeLeft()
+            self.connection.send_control(left)
         elif not self.is_live:
             return
         elif isinstance(message, RosterHeld):
             self._feed.on_held(message)
             self.update()
-        elif isinstance(message, AskTime):
-            self.connection.send_control(self._owner.rule_timer.time_left(self.name))
         elif isinstance(message, TicketRequest):
             self._tickets.request(self, message)
         elif isinstance(message, NewKey) and self._watcher.fleet.proxies[self.name].rotate:

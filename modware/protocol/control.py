@@ -7,6 +7,7 @@ from msgspec import Meta
 from modware.errors import ProtocolError
 from modware.protocol import codec
 from modware.protocol.codec import Bytes32, Code, Message, Name, Text
+from modware.protocol.limits import MAX_TIMEOUT
 from modware.protocol.rules import Expiry, Rule
 from modware.protocol.times import LinkTimes, Seconds
 
@@ -223,7 +224,7 @@ class StreamOpen(Control, frozen=True, tag="stream_open"):
     name: Name
     origin: Text = ""
     """The master's address, for the audit log."""
-    max_delay: Seconds = 0.0
+    max_delay: Annotated[float, Meta(ge=0, le=MAX_TIMEOUT)] = 0.0
     probe: bool = False
     """Only see whether the device takes a connection. The answer is always StreamReset."""
 
@@ -247,6 +248,12 @@ class StreamEnd(Control, frozen=True, tag="stream_end"):
     id: _Number
 
 
+class StreamGone(Control, frozen=True, tag="stream_gone"):
+    """Either way, after StreamEnd: my socket has closed altogether. Deliver the rest, and close."""
+
+    id: _Number
+
+
 class StreamReset(Control, frozen=True, tag="stream_reset"):
     id: _Number
     code: Code = "stream_reset"
@@ -257,7 +264,8 @@ _TYPES = {str(shape.__struct_config__.tag): shape for shape in (
     Roster, Applied, TicketRequest, TicketReply, NewKey, Join, Joined,
     MasterGone, Inspect, Inspection, Watch, DeviceState, ProxyInfo,
     RosterChange, RosterHeld, SetTimes, CallAgain, AskTime, TimeLeft,
-    WatchStream, StreamState, StreamOpen, StreamOpened, StreamCredit, StreamEnd, StreamReset,
+    WatchStream, StreamState, StreamOpen, StreamOpened, StreamCredit, StreamEnd, StreamGone,
+    StreamReset,
 )}  # fmt: skip
 
 

@@ -10,7 +10,15 @@ from struct import Struct
 
 from modware.errors import LinkError, ModwareError, ProtocolError, Refused
 from modware.protocol import codec, limits
-from modware.protocol.control import Control, StreamCredit, StreamEnd, StreamOpened, StreamReset
+from modware.protocol.control import (
+    Control,
+    StreamCredit,
+    StreamEnd,
+    StreamGone,
+    StreamOpen,
+    StreamOpened,
+    StreamReset,
+)
 from modware.protocol.frames import Kind
 from modware.protocol.pacing import Pacer
 from modware.protocol.records import MAX_PLAINTEXT
@@ -26,6 +34,7 @@ _LARGEST_PIECE = MAX_PLAINTEXT - TIMED_DATA.size
 _SEGMENT = 1460
 """So much is not cut up, since many devices expect a request in one TCP segment."""
 _COST = 110  # bytes that a record and its packet add
+_OPENING_COST = 400  # with the reset that may follow it
 _STREAM_DATA = int(Kind.STREAM_DATA)
 
 
@@ -63,20 +72,22 @@ class Multiplexer:
     # Sending
 
     def send_held(self, stream: Stream, now: float) -> None:
-        """The stream has more bytes, more credit, or its end."""
+        """The stream has its opening, more bytes, more credit, or its end."""
         self._line_up(stream)
         self._take_turns(now)
 
     def _line_up(self, stream: Stream) -> None:
-        if not stream.is_open:
-            return
-        if stream.held:
-            if stream.may_send:
-                self._turns[stream] = None
-        elif stream.socket_ended and not stream.end_sent:
-            stream.end_sent = True
-            self.tell(StreamEnd(stream.id))
-            self._finish_if_done(stream)
+        if stream.opening or (stream.is_open and stream.held and stream.may_send):
+            self._turns[stream] = None
+        elif stream.is_open and stream.socket_ended and not stream.held:
+            if not stream.end_sent:
+                stream.end_sent = True
+                self.tell(StreamEnd(stream.id))
+            if stream.socket_gone:
+                self.tell(StreamGone(stream.id))
+                self._remove(stream, None)
+            else:
+                self._finish_if_done(stream)
 
     def _take_turns(self, now: float) -> None:
         while self._turns and self.pacer.has_room(now):
@@ -84,11 +95,23 @@ class Multiplexer:
             del self._turns[stream]
             if now >= stream.deadline:
                 self.reset(stream, too_late(stream.max_delay))
+            elif stream.opening:
+                self._send_opening(stream, stream.opening, now)
             elif stream.max_delay and self.session.clock_is_stale(now):
                 self._await_clock(stream, now)
             else:
                 self._send_piece(stream, now)
                 self._line_up(stream)
+
+    def _send_opening(self, stream: Stream, opening: StreamOpen, now: float) -> None:
+        """It takes its turn too, or a master that reconnects in a loop would fill the link."""
+        stream.opening = None
+        self.tell(opening)
+        if self.pacer.sent(_OPENING_COST, now):
+            self._ask_for_receipt()
+
+    def _ask_for_receipt(self) -> None:
+        self._send(self.session.records.seal(_STREAM_DATA, DATA.pack(_NO_STREAM, WANTS_RECEIPT)))
 
     def _send_piece(self, stream: Stream, now: float) -> None:
         session, deadline = self.session, stream.deadline
@@ -107,8 +130,7 @@ class Multiplexer:
         self._need_clock[stream] = None
         if not self.pacer.awaits_receipt:
             self.pacer.sent(_COST, now, must_ask=True)
-            question = DATA.pack(_NO_STREAM, WANTS_RECEIPT)
-            self._send(self.session.records.seal(_STREAM_DATA, question))
+            self._ask_for_receipt()
 
     # Receiving
 
@@ -170,7 +192,9 @@ class Multiplexer:
 
     def on_control(self, message: Control, now: float) -> None:
         """It takes those that concern one stream, and ignores others."""
-        if not isinstance(message, StreamOpened | StreamCredit | StreamEnd | StreamReset):
+        if not isinstance(
+            message, StreamOpened | StreamCredit | StreamEnd | StreamGone | StreamReset
+        ):
             return
         stream = self.streams.get(message.id)
         if stream is None:
@@ -178,7 +202,12 @@ class Multiplexer:
         if isinstance(message, StreamReset):
             self._remove(stream, Refused(message.code, message.message))
         elif isinstance(message, StreamOpened):
-            if stream.is_open or not self.session.records.initiator:
+            if (
+                stream.is_open
+                or stream.opening
+                or stream.end_sent
+                or not self.session.records.initiator
+            ):
                 raise ProtocolError("bad_record", "a stream was opened out of turn")
             self.open(stream, now)
         elif isinstance(message, StreamCredit):
@@ -186,8 +215,11 @@ class Multiplexer:
                 raise ProtocolError("bad_record", "a stream got credit for bytes it has not sent")
             stream.may_send += message.size
             self.send_held(stream, now)
-        elif not stream.is_open or stream.peer_ended:
+        elif not stream.is_open or stream.peer_ended != isinstance(message, StreamGone):
             raise ProtocolError("bad_record", "a stream was ended out of turn")
+        elif isinstance(message, StreamGone):
+            self._stop_sending(stream)
+            self._finish_if_done(stream)
         else:
             stream.peer_ended = True
             stream.socket.write_end()
@@ -208,7 +240,8 @@ class Multiplexer:
 
     def reset(self, stream: Stream, error: ModwareError) -> None:
         if self.streams.get(stream.id) is stream:
-            self.tell(StreamReset(stream.id, error.code, str(error)[:500]))
+            if not stream.opening:
+                self.tell(StreamReset(stream.id, error.code, str(error)[:500]))
             self._remove(stream, error)
 
     def close(self, error: ModwareError) -> None:
@@ -218,7 +251,10 @@ class Multiplexer:
 
     def _remove(self, stream: Stream, error: ModwareError | None) -> None:
         if self.streams.pop(stream.id, None):
-            stream.is_open = False
-            self._turns.pop(stream, None)
-            self._need_clock.pop(stream, None)
+            self._stop_sending(stream)
             stream.socket.close(error)
+
+    def _stop_sending(self, stream: Stream) -> None:
+        stream.is_open, stream.end_sent, stream.opening = False, True, None
+        self._turns.pop(stream, None)
+        self._need_clock.pop(stream, None)

@@ -76,4 +76,6 @@ class Pacer:
         if round_trip > allowed:
             self.window = max(min(fitting, self.window), self.window // 2, least)
         elif self._full_at >= question.at:  # a window that is not used shows nothing of the link
+            if round_trip - self._quickest < (allowed - self._quickest) / 4:  # no queue to speak of
+                fitting = max(fitting, 2 * question.in_flight)
             self.window = min(max(fitting, self.window), 2 * self.window, most)

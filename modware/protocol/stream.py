@@ -6,6 +6,7 @@ from typing import Protocol
 
 from modware.errors import ModwareError
 from modware.protocol import limits
+from modware.protocol.control import StreamOpen
 
 
 class Socket(Protocol):
@@ -38,7 +39,11 @@ class Stream:
         self.sent = self.delivered = 0
         self.may_send = self.may_receive = limits.STREAM_CREDIT
         self.socket_ended = self.end_sent = self.peer_ended = False
+        self.socket_gone = False
+        """It ended, and has since closed altogether. What it sent is whole, and still counts."""
         self.is_drained = True
+        self.opening: StreamOpen | None = None
+        """At the client, until it has been sent."""
         self._arrivals: deque[tuple[int, float]] = deque()  # where each read ends, and its time
 
     def hold(self, data: bytes, arrived: float) -> None:

@@ -99,7 +99,7 @@ class Server:
 
     def _configure_devices(self) -> None:
         self.devices.configure(self.settings.device)
-        self._streams.configure(self.settings.stream)
+        self._streams.configure(self.settings.stream, (each.url for each in self.settings.device))
         for name in self._access.take_distrusted():
             self._reconnect(name)
         for text in (*self._access.problems(), *self._access.warnings()):

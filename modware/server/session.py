@@ -169,7 +169,8 @@ class ClientSession(Handler):
         """Apply new rules or devices, to queued requests too."""
         self._keys, self._permissions = entry.keys, Permissions(entry.rules, dry_run)
         self._allowed_reads.clear()
-        self._gate.review(entry.rules)
+        if entry.keys:  # if not, the session is about to end, and its streams with it
+            self._gate.review(entry.rules)
         if dry_run and entry.keys:
             return
         refusal = self._permissions.refusal

@@ -1,6 +1,7 @@
 """The asyncio adapter for a stream's plain connection, to a master or to a device."""
 
 import asyncio
+import errno
 import math
 from collections.abc import Callable
 from time import monotonic
@@ -45,6 +46,7 @@ class StreamSocket(asyncio.Protocol):
         self.stream.max_delay = seconds
         if seconds and self._connected:
             sockets.never_late(self.transport, seconds)
+            sockets.small_send_buffer(self.transport)  # whose content we cannot take back
 
     def reset(self, error: ModwareError) -> None:
         if self.multiplexer:
@@ -71,15 +73,17 @@ class StreamSocket(asyncio.Protocol):
         arrived = self._read_at if now - self._resumed_at < _CATCH_UP else now
         self._read_at = now
         self.stream.hold(data, arrived)
-        if self.multiplexer:
-            self.multiplexer.send_held(self.stream, now)
+        self._send_held(now)
 
     def eof_received(self) -> bool:
-        if not self._has_failed():  # uvloop reports a reset that follows data as a clean end
-            self.stream.socket_ended = True
-            if self.multiplexer:
-                self.multiplexer.send_held(self.stream, monotonic())
+        self._look_for_error()  # uvloop reports a reset that follows data as a clean end
+        self.stream.socket_ended = True
+        self._send_held(monotonic())
         return True
+
+    def _send_held(self, now: float) -> None:
+        if self.multiplexer and not self._closed:
+            self.multiplexer.send_held(self.stream, now)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._lost(exc)
@@ -90,7 +94,10 @@ class StreamSocket(asyncio.Protocol):
     def resume_writing(self) -> None:
         self._backed_up = False
         self._late.cancel()
-        if self.multiplexer and not self._closed:
+        asyncio.get_running_loop().call_soon(self._drained)  # asyncio cannot be closed from here
+
+    def _drained(self) -> None:
+        if self.multiplexer and not (self._closed or self._backed_up):
             self.multiplexer.drained(self.stream)
 
     # From the multiplexer
@@ -127,7 +134,7 @@ class StreamSocket(asyncio.Protocol):
     def check(self) -> None:
         """The event loop notices nothing on a socket that it is not reading."""
         if self.stream.socket_ended or not self._reading:
-            self._has_failed()
+            self._look_for_error()
 
     def close(self, error: ModwareError | None) -> None:
         if self._closed:
@@ -141,10 +148,16 @@ class StreamSocket(asyncio.Protocol):
             self.transport.close()
         self.on_closed(self, error)
 
-    def _has_failed(self) -> bool:
-        if error := sockets.pending_error(self.transport):
+    def _look_for_error(self) -> None:
+        """A sender that has closed is forgotten by its kernel within a minute, and resets us while
+        a slow link is still carrying its bytes. EPIPE is Linux's word for a reset after an end.
+        """
+        error = None if self._closed else sockets.pending_error(self.transport)
+        if error and (self.stream.socket_ended or error.errno == errno.EPIPE):
+            self.stream.socket_gone = True
+            self._send_held(monotonic())
+        elif error:
             self._lost(error)
-        return bool(error)
 
     def _lost(self, cause: Exception | None) -> None:
         why = os_reason(cause) if isinstance(cause, OSError) else "it was closed"

@@ -128,3 +128,11 @@ def test_options_that_cannot_be_meant_are_refused(fleet, options):
     result = fleet.try_keyserver("allow", "hmi", "plc1", *options)
     assert result.status and result.err.startswith("error: ") and "; " in result.err
     assert len(json.loads(fleet.keyserver("show", "hmi", "--json"))["rules"]) == 1
+
+
+def test_check_does_not_fail_a_server_whose_only_rule_is_timed(fleet, vendor):
+    fleet.keyserver("deny", "hmi", "plc1")
+    fleet.stop("plc1")
+    fleet.network.shape(KEYSERVER, round_trip=0.1)
+    result = fleet.world.command("plc1", "modware", "check", "--keys", fleet.keys("plc1"))
+    assert result.status == 0 and "1 allowed: vendor" in result.out

@@ -165,6 +165,30 @@ def test_bytes_arrive_whole_once_and_in_order_or_the_stream_is_reset(script, cut
                 assert socket.outcome == "clean"
 
 
+def test_a_sender_that_has_gone_altogether_loses_none_of_its_bytes():
+    link = Link()
+    near, far = link.open()
+    far.socket.takes, near.socket_gone = False, True
+    link.write(CLIENT, near, b"whole", end=True)
+    link.run()
+    assert (near.socket.outcome, far.socket.outcome) == ("clean", "open")
+    link.write(SERVER, far, b"to nobody")
+    link.ends[SERVER].drained(far)
+    assert (far.socket.got, far.socket.ended, far.socket.outcome) == (b"whole", True, "clean")
+
+
+def test_a_master_that_reconnects_in_a_loop_does_not_fill_the_link():
+    link = Link(0.01, 8000)
+    end, now = link.ends[CLIENT], link.clock(CLIENT)
+    for number in range(1, 301):
+        stream = Stream(Socket())
+        end.add(stream, number)
+        stream.opening = control.StreamOpen(number, "rtu", "192.0.2.20:50000")
+        end.send_held(stream, now)
+        end.reset(stream, LinkError("master_reset", "the connection to the master broke"))
+    assert 0 < link.queueing(CLIENT) < 0.2
+
+
 def test_a_reader_that_stalls_stops_the_sender_at_its_credit():
     link = Link()
     near, far = link.open()
@@ -318,6 +342,7 @@ def after_the_end(link):
         lambda link: link.ends[CLIENT].tell(StreamCredit(1, 1)),
         lambda link: link.ends[CLIENT].tell(StreamOpened(2)),
         lambda link: link.ends[CLIENT].tell(StreamEnd(2)),
+        lambda link: link.ends[CLIENT].tell(control.StreamGone(1)),
         lambda link: link.ends[SERVER].add(Stream(Socket()), 1),
     ],
 )

@@ -10,6 +10,7 @@ import uvloop
 from keyserver.fleet import enrollment
 from modware.protocol import limits
 from modware.protocol.frames import Kind
+from modware.transport import sockets
 from tests.support.ends import flipped
 from tests.support.local import LocalPlant
 from tests.support.master import read, receive_exactly, registers
@@ -24,6 +25,8 @@ from tests.support.streams import (
     send_and_end,
 )
 from tests.support.tools import until
+
+FIN_WAIT2 = 5
 
 
 @pytest.fixture(params=[uvloop.new_event_loop, asyncio.new_event_loop], ids=["uvloop", "asyncio"])
@@ -92,16 +95,41 @@ def test_a_master_that_vanishes_after_closing_its_half_frees_the_device(rig):
         until(lambda: not device.send(b"x"))
 
 
+@pytest.mark.parametrize("size", [20_000, 100_000], ids=["all read", "reading paused"])
+def test_a_slow_transfer_outlives_the_socket_that_sent_it(rig, size):
+    link = through_middlebox(rig.site)
+    master, device = rig.start().open()
+    [at_server] = rig.server._streams["rtu"].stats.sockets
+    link.flowing.clear()
+    send_and_end(device, noise(size))
+    until(lambda: device.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 1)[0] == FIN_WAIT2)
+    abort(device)  # as its kernel answers our keepalive a minute after close()
+    until(lambda: at_server.stream.socket_gone)
+    link.flowing.set()
+    assert read_to_end(master) == (noise(size), "clean")
+
+
+def test_a_stream_ends_cleanly_while_its_reader_is_behind(rig):
+    master, device = rig.start().open()
+    [stream] = rig.client.pool.opener("plc1").streams.streams.values()
+    rig.site.call(sockets.small_send_buffer, stream.socket.transport)
+    send_and_end(master, b"")
+    in_background(send_and_end, device, noise(250_000))
+    until(lambda: stream.peer_ended)
+    assert not stream.is_drained
+    assert read_to_end(master) == (noise(250_000), "clean")
+
+
 @pytest.mark.parametrize("stalled", ["device", "master"])
 def test_a_stalled_reader_costs_bounded_memory_and_holds_up_nothing_else(rig, device, stalled):
     writer, reader = rig.start(device).open()[:: 1 if stalled == "device" else -1]
     sent = fill(writer)
     assert len(sent) < 32 * 2**20  # all but the proxies' share is in the kernel's buffers
-    sockets = [
+    ends = [
         *rig.server._streams["rtu"].stats.sockets,
         *rig.client.pool.opener("plc1").streams.streams.values(),
     ]
-    at_server, at_client = sockets[0], sockets[1].socket
+    at_server, at_client = ends[0], ends[1].socket
     for end in (at_server, at_client):
         assert end.transport.get_write_buffer_size() <= limits.STREAM_CREDIT
         assert len(end.stream.held) <= limits.STREAM_READ_AHEAD + 2**18  # and one read

@@ -148,3 +148,23 @@ def test_a_reload_ends_only_the_connections_that_it_concerns(local, rig, device)
     local.reload(rig.client, local.client_config({"listen": f"127.0.0.1:{rig.port}"}))
     assert [read_to_end(end) for end in ends] == [(b"", "reset")] * 2
     assert local.master("rtu").ask(read()) == registers(0)
+
+
+def test_a_laptop_between_two_windows_has_no_problem_until_it_tries(local, rig):
+    local.enroll_pair(None)
+    local.start_keyserver()
+    laptop = local.start_client([], stream=rig.at_client())
+    until(lambda: "roster" in local.status(laptop)["peers"][0]["error"])
+    assert local.status(laptop)["problems"] == [] and not local.lines("no session")
+    assert rig.is_refused()
+    assert "keyserver allow" in local.status(laptop)["streams"][0]["error"]
+
+
+def test_a_probe_leaves_a_device_alone_that_modbus_is_using(local, rig, device):
+    rig.device = device
+    rig.start(device)
+    with RawPeer(local.ports["plc1"]) as peer:
+        peer.handshake().tell(StreamOpen(1, "rtu", probe=True))
+        assert peer.hear().code == "in_use"
+        peer.tell(StreamOpen(2, "rtu", max_delay=limits.MAX_TIMEOUT + 1))
+        local.logged("bad StreamOpen")

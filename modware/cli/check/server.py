@@ -14,6 +14,7 @@ from modware.cli.check import streams
 from modware.cli.check.report import CheckReport, HopFailed, describe_read, probe_link
 from modware.client.sessions import reasons
 from modware.daemon import monitor
+from modware.protocol.control import Roster
 from modware.protocol.limits import CONNECT_TIMEOUT, MAX_DIALLED
 from modware.protocol.requests import ANSWERED
 from modware.runtime.events import Events, ReplyStats
@@ -50,7 +51,8 @@ async def check_server(
     further: Sequence[Address],
 ) -> None:
     async with probe_link(report, keys, "server", further) as link:
-        if clients := sorted(link.in_force.roster.clients):
+        # Not the roster in force, which lacks timed rules until their time is known.
+        if clients := sorted((link.identity.roster or Roster()).clients):
             report.passed("roster", f"{len(clients)} allowed: {', '.join(clients[:10])}")
         else:
             name = link.identity.name

@@ -47,7 +47,7 @@ def report_running(report: CheckReport, streams: Iterable[dict[str, Any]]) -> No
         name = f"{stream['name']} to {stream['target']}"
         if error := stream.get("obstacle") or stream["error"]:
             report.failed("stream", f"{name}: {error}")
-        elif stream["opened"]:
-            report.passed("stream", f"{name}: {stream['connections']} open, of {stream['opened']}")
+        elif stream["connections"]:
+            report.passed("stream", f"{name} is in use")
         else:
-            report.skipped("stream", f"{name} has not been used yet")
+            report.skipped("stream", f"{name}: nobody is using it, so its device was not tried")

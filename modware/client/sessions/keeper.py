@@ -96,9 +96,16 @@ class SessionKeeper(Handler):
 
     def _report(self, error: ModwareError) -> None:
         self.failure = error
-        if error.code != "no_roster" or self._link.failure:  # stay quiet at start-up
+        starting = error.code == "no_roster" and not self._link.failure
+        if not (starting or self.awaits_rule):
             advised = with_advice(error, self._slower_end(), self._dialer.times)
             self._events.failed(advised, self.server, "no session", server=self.server)
+
+    @property
+    def awaits_rule(self) -> bool:
+        """Only streams lead to this server, and none is allowed now. That is no fault."""
+        listed = self.server in self._link.in_force.roster.servers
+        return not (listed or self.dispatcher.device_errors or self._link.obstacle())
 
     def _slower_end(self) -> str:
         own = self._link.identity

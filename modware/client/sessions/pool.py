@@ -98,11 +98,12 @@ class SessionPool:
     def status(self) -> dict[str, Any]:
         keepers = [keeper for _, keeper in sorted(self._keepers.items())]
         peers = [k.status() for k in keepers if k.server in self._routed or k.dispatcher.connection]
+        down = (p for p in peers if not (p["up"] or self._keepers[p["name"]].awaits_rule))
         return {
             "role": "client",
             "name": self.name,
             "keyserver": self.link.status(),
             "peers": peers,
             "warnings": self.link.warnings() + [text for k in keepers for text in k.warnings()],
-            "problems": [f"server {p['name']}: {p['error']}" for p in peers if not p["up"]],
+            "problems": [f"server {p['name']}: {p['error']}" for p in down],
         }

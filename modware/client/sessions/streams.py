@@ -52,7 +52,9 @@ class StreamOpener:
             return socket.reset(too_old(self._server))
         self._last_id = self._last_id % 0xFFFFFFFF + 1
         streams.attach(socket, self._last_id)
-        streams.tell(StreamOpen(self._last_id, name, str(socket.remote), socket.stream.max_delay))
+        stream = socket.stream
+        stream.opening = StreamOpen(stream.id, name, str(socket.remote), stream.max_delay)
+        streams.send_held(stream, monotonic())
         streams.test_link()
 
     def attach(self, connection: Connection) -> None:

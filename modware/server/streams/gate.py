@@ -70,7 +70,7 @@ class StreamGate:
             self._streams.tell(StreamReset(asked.id, refusal.code, str(refusal)))
             return self._not_opened(asked, "refused", refusal)
         target = self._table[asked.name]
-        if asked.probe and target.stats.sockets:  # many devices drop a connection for a new one
+        if asked.probe and self._table.is_in_use(target.settings.url.address):
             return self._streams.tell(StreamReset(asked.id, "in_use", "it is in use"))
         self._connections.add(
             DeviceStream(self._client, asked, target, self._streams, self._opened, self._closed)
