@@ -8,8 +8,8 @@ from pathlib import Path
 from modware import __version__
 
 # Each may `require` those before it.
-_PARTS = ("aes", "msgpack", "frames", "keylog", "cipher", "sessions", "fields", "modbus",
-          "messages", "records", "plugin")  # fmt: skip
+_PARTS = ("aes", "msgpack", "frames", "keylog", "cipher", "streams", "sessions", "fields",
+          "modbus", "tcp", "messages", "records", "plugin")  # fmt: skip
 
 _HEAD = f"""\
 -- Wireshark dissector for Modware {__version__}, written by `modware dissector`.

@@ -1,17 +1,20 @@
 -- One direction's cipher stream under one key, followed through lost packets.
 --
 -- The key log cannot check tags, so the only sign of a right key at the right stream position is
--- plaintext that makes sense. Requests, responses and heartbeats begin with the session clock.
+-- plaintext that makes sense. Requests, responses, heartbeats and receipts begin with a clock.
 -- That finds the position after a gap, and the key of a rekey whose Hello could not be read.
 
 local aes = require("aes")
 local frames = require("frames")
 local msgpack = require("msgpack")
 
-local CLOCKED = { [frames.REQUEST] = true, [frames.RESPONSE] = true, [frames.HEARTBEAT] = true }
+local CLOCKED = {
+    [frames.REQUEST] = true, [frames.RESPONSE] = true, [frames.HEARTBEAT] = true,
+    [frames.STREAM_RECEIPT] = true,
+}
 local MAX_CLOCK = 2 ^ 48 -- microseconds: nine years
 local CLOCK_TOLERANCE = 2100 -- seconds: two deadlines, each up to 1000 s from the clock
-local MAX_LOST_RECORD = 1500 -- bytes: more than a rekey's Hello
+local MAX_LOST_RECORD = 16384 -- bytes: a stream fills whole frames
 local MAX_SEARCH = 256 * 1024 -- stream positions tried after one gap
 local KEY_COST = 32 -- trying a key takes about as long as trying this many positions
 

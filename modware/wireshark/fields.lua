@@ -41,6 +41,16 @@ add("uint8", "unit", "Unit")
 add("uint64", "serial", "Serial number")
 add("uint8", "outcome", "Outcome", base.HEX, OUTCOMES)
 
+add("uint32", "stream", "Stream id")
+add("string", "stream_name", "Stream name")
+add("uint16", "stream_port", "Device's port")
+add("string", "origin", "Master's address")
+add("uint32", "credit", "Credit (bytes)")
+add("bool", "wants_receipt", "Asks for a receipt", 8, nil, 0x01)
+add("bool", "timed", "Has a deadline", 8, nil, 0x02)
+add("bytes", "stream_data", "Stream data")
+add("uint64", "receipt_count", "Records that have asked for a receipt")
+
 -- By msgpack key: the field, and the kind of value that it takes.
 local keys = { master = { field = field.master, kind = "number" } }
 for _, entry in ipairs({
@@ -64,6 +74,15 @@ for _, entry in ipairs({
     keys[entry[1]] = { field = add("bytes", entry[1], entry[2]), kind = "bin" }
 end
 
+-- In the control messages of streams, these come before `keys`.
+local stream_keys = setmetatable({
+    id = { field = field.stream, kind = "number" },
+    name = { field = field.stream_name, kind = "str" },
+    port = { field = field.stream_port, kind = "number", limit = 2 ^ 16 },
+    origin = { field = field.origin, kind = "str" },
+    size = { field = field.credit, kind = "number" },
+}, { __index = keys })
+
 local warning = {}
 for _, entry in ipairs({
     { "counter_gap", "Records are missing", "SEQUENCE", "WARN" },
@@ -82,4 +101,7 @@ end
 
 proto.fields, proto.experts = field, warning
 
-return { proto = proto, field = field, keys = keys, warning = warning, OUTCOMES = OUTCOMES }
+return {
+    proto = proto, field = field, keys = keys, stream_keys = stream_keys, warning = warning,
+    OUTCOMES = OUTCOMES,
+}

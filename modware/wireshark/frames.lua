@@ -4,7 +4,8 @@
 local frames = {
     MAC_REQUEST = 0x01, TICKET = 0x03, CALL = 0x05, HELLO = 0x10, REFUSAL = 0x1F,
     REQUEST = 0x20, RESPONSE = 0x21, HEARTBEAT = 0x22, CONTROL = 0x23, CONTROL_PART = 0x24,
-    SWITCH = 0x25, REKEY_HELLO = 0x30, REKEY_REFUSAL = 0x3F,
+    SWITCH = 0x25, STREAM_DATA = 0x26, STREAM_RECEIPT = 0x27,
+    REKEY_HELLO = 0x30, REKEY_REFUSAL = 0x3F,
     MAGIC = "MODW", VERSION = 1,
     PREAMBLE = 5, HEADER = 20, TAG = 32, -- sizes
 }
@@ -15,7 +16,7 @@ frames.NAMES = {
     [0x10] = "Hello", [0x11] = "Challenge", [0x12] = "Proof", [0x13] = "Attest",
     [0x1F] = "Refusal",
     [0x20] = "Request", [0x21] = "Response", [0x22] = "Heartbeat", [0x23] = "Control",
-    [0x24] = "ControlPart", [0x25] = "Switch",
+    [0x24] = "ControlPart", [0x25] = "Switch", [0x26] = "StreamData", [0x27] = "StreamReceipt",
     [0x30] = "RekeyHello", [0x31] = "RekeyChallenge", [0x32] = "RekeyProof",
     [0x33] = "RekeyAttest", [0x3F] = "RekeyRefusal",
 }
@@ -42,6 +43,12 @@ end
 function frames.has_preamble(kind)
     return kind == frames.MAC_REQUEST or kind == frames.CALL or kind == frames.HELLO
         or kind == frames.REKEY_HELLO
+end
+
+-- The size of the header in a StreamData's plaintext, or nil if it is not all there.
+function frames.stream_header(plaintext)
+    local size = (plaintext:byte(5) or 0) % 4 >= 2 and 21 or 5
+    return #plaintext >= size and size or nil
 end
 
 local function junk(data, at, problem)

@@ -27,7 +27,7 @@ local function describe(node)
 end
 
 local function fits(known, node)
-    if node.kind == "number" and not (node.value >= 0 and node.value < 2 ^ 32) then
+    if node.kind == "number" and not (node.value >= 0 and node.value < (known.limit or 2 ^ 32)) then
         return false
     end
     return known.kind == node.kind
@@ -35,8 +35,8 @@ end
 
 local show_items
 
-local function show_value(tvb, tree, key, node)
-    local known = fields.keys[key]
+local function show_value(tvb, tree, key, node, keys)
+    local known = keys[key]
     if not known or not fits(known, node) then
         local item = tree:add(field.item, tvb(node.at, node.size), key .. ": " .. describe(node))
         return node.items and show_items(tvb, item, node)
@@ -49,11 +49,11 @@ local function show_value(tvb, tree, key, node)
     end
 end
 
-function show_items(tvb, tree, parent)
+function show_items(tvb, tree, parent, keys)
     local step = parent.kind == "map" and 2 or 1
     for n = step, #parent.items, step do
         local key = step == 2 and describe(parent.items[n - 1]) or tostring(n - 1)
-        show_value(tvb, tree, key, parent.items[n])
+        show_value(tvb, tree, key, parent.items[n], keys or fields.keys)
     end
 end
 
@@ -111,11 +111,15 @@ function messages.show(tvb, data, at, tree, kind)
     if not map then
         return bad("its body is not a msgpack map")
     end
-    show_items(tvb, tree, map)
+    local control = kind == frames.CONTROL and msgpack.get(map, "type", "str") or ""
+    local of_stream = control:find("^stream_") or control == "watch_stream"
+    show_items(tvb, tree, map, of_stream and fields.stream_keys)
     if kind == frames.TICKET then
         map = show_ticket(tvb, data, tree, map)
     elseif kind == frames.REFUSAL or kind == frames.REKEY_REFUSAL then
         tree:add_proto_expert_info(warning.refused, "Refused:" .. summary(map))
+    elseif control == "stream_reset" then
+        tree:add_proto_expert_info(warning.refused, "Reset:" .. summary(map))
     end
     return summary(map)
 end

@@ -1,11 +1,13 @@
--- Joins the dissector to Wireshark: ports, the preference, TCP reassembly and the columns.
+-- Joins the dissector to Wireshark: ports, the preferences, TCP reassembly and the columns.
 
 local Capture = require("sessions")
+local Streams = require("streams")
 local fields = require("fields")
 local frames = require("frames")
 local messages = require("messages")
 local modbus = require("modbus")
 local records = require("records")
+local tcp = require("tcp")
 
 local proto, field, warning = fields.proto, fields.field, fields.warning
 
@@ -16,13 +18,31 @@ local UNFOLLOWED = { why = "the first pass did not take it for Modware" }
 set_plugin_info({ version = require("version"), description = "Modware dissector" })
 
 proto.prefs.key_log = Pref.string("Key log file", "", "The file that --key-log names")
+proto.prefs.stream_ports = Pref.string("Stream ports", "",
+    "Read a stream as if its device were on another port, as in: rtu=20000, plc=102")
+
+local function stream_ports()
+    local ports = {}
+    for entry in proto.prefs.stream_ports:gsub("%s*=%s*", "="):gmatch("[^,%s]+") do
+        local name, digits = entry:match("^(.+)=(%d+)$")
+        local port = name and tonumber(digits) or 0
+        if port >= 1 and port <= 65535 then
+            ports[name] = port
+        else
+            report_failure(("Modware's stream ports: '%s' is not NAME=PORT; write it as in rtu=20000")
+                :format(entry))
+        end
+    end
+    return ports
+end
 
 local capture, remembered, last_packet
 
 -- Runs before each capture file, and again when a preference changes.
 function proto.init()
     -- Windows puts quotes around a copied path.
-    capture = Capture.new((proto.prefs.key_log:gsub('^%s*"?(.-)"?%s*$', "%1")))
+    local key_log = proto.prefs.key_log:gsub('^%s*"?(.-)"?%s*$', "%1")
+    capture = Capture.new(key_log, Streams.new(stream_ports(), tcp.is_claimed))
     remembered, last_packet = {}, nil
 end
 
@@ -97,12 +117,14 @@ end
 
 local function dissect(tvb, pinfo, root)
     local data, at = tvb:len() > 0 and tvb:raw(0, tvb:len()) or "", 0
+    local segments = {}
     while at < #data do
         local what, size, problem = frames.cut(data, at)
         if not size or at + size > #data then
             if pinfo.can_desegment > 0 and #data == tvb:reported_len() then
                 pinfo.desegment_offset = at
-                pinfo.desegment_len = size and at + size - #data or DESEGMENT_ONE_MORE_SEGMENT
+                -- With an exact length, TCP would hand over the next packet in two calls.
+                pinfo.desegment_len = DESEGMENT_ONE_MORE_SEGMENT
                 break
             end
             what, size = "short", #data - at
@@ -111,6 +133,7 @@ local function dissect(tvb, pinfo, root)
         local facts = facts_of(pinfo, what, bytes, at)
         if what == "frame" then
             show_frame(part, bytes, pinfo, root, facts)
+            segments[#segments + 1] = facts and facts.segment
         elseif what == "modbus" and facts then
             show_modbus(part, pinfo, root, facts)
         elseif size == #data and problem and not (facts and facts.on_modware) then
@@ -120,6 +143,7 @@ local function dissect(tvb, pinfo, root)
         end
         at = at + size
     end
+    tcp.show(segments, pinfo, root)
     return #data
 end
 

@@ -62,6 +62,34 @@ local function show_response(tvb, data, tree, request)
     return " " .. words
 end
 
+local function show_stream_data(tvb, data, tree)
+    local start = frames.stream_header(data)
+    if not start then
+        return bad(tree, "a stream's record without its header")
+    end
+    tree:add(field.stream, tvb(0, 4))
+    tree:add(field.wants_receipt, tvb(4, 1))
+    tree:add(field.timed, tvb(4, 1))
+    if start > 5 then
+        tree:add(field.clock, tvb(5, 8))
+        tree:add(field.deadline, tvb(13, 8))
+    end
+    if #data > start then
+        tree:add(field.stream_data, tvb(start))
+    end
+    return (" id=%d"):format(frames.number(data, 0, 4))
+end
+
+-- Only `stream_open` holds the name, so the stream's other records repeat it.
+local function show_stream_name(tree, stream)
+    if not (stream and stream.name) then
+        return ""
+    end
+    local name = messages.printable(stream.name)
+    tree:add(field.stream_name, name):set_generated()
+    return " name=" .. name
+end
+
 local function show_plaintext(kind, facts, tree)
     local data = facts.plaintext
     local tvb = data ~= "" and ByteArray.new(data, true):tvb("Decrypted Modware") or nil
@@ -75,6 +103,14 @@ local function show_plaintext(kind, facts, tree)
         end
         tree:add(field.clock, tvb(0, 8))
         tree:add(field.echo, tvb(8, 8))
+    elseif kind == frames.STREAM_DATA then
+        return show_stream_data(tvb, data, tree)
+    elseif kind == frames.STREAM_RECEIPT then
+        if #data < 16 then
+            return bad(tree, "a receipt without its clock and count")
+        end
+        tree:add(field.clock, tvb(0, 8))
+        tree:add(field.receipt_count, tvb(8, 8))
     elseif kind == frames.CONTROL or (kind >= frames.REKEY_HELLO and frames.NAMES[kind]) then
         return messages.show(tvb, data, 0, tree, kind)
     elseif tvb then
@@ -143,7 +179,7 @@ function records.show(tvb, data, tree, facts)
     if carried then
         carried.number, carried.is_request = number, kind == frames.REQUEST
     end
-    return words .. more, carried
+    return words .. more .. show_stream_name(tree, facts.stream), carried
 end
 
 return records

@@ -18,13 +18,15 @@ end
 local Capture = {}
 Capture.__index = Capture
 
-function Capture.new(key_log)
-    return setmetatable({ log = KeyLog.new(key_log), budget = SEARCH_BUDGET, sides = {} }, Capture)
+function Capture.new(key_log, streams)
+    return setmetatable({
+        log = KeyLog.new(key_log), streams = streams, budget = SEARCH_BUDGET, sides = {},
+    }, Capture)
 end
 
 -- A side is one direction of a connection.
 function Capture:open(from, to)
-    local session = { requests = {} }
+    local session = { requests = {}, streams = {} }
     local side, peer = { session = session, gaps = {} }, { session = session, gaps = {} }
     side.peer, peer.peer = peer, side
     side.cipher, peer.cipher = Cipher.new(self, session), Cipher.new(self, session)
@@ -75,8 +77,9 @@ end
 
 function Capture:rekey(side, kind, plaintext)
     if kind == frames.REKEY_HELLO then
-        side.offered = plaintext and hello_nonce(plaintext)
+        side.offered, side.session.client = plaintext and hello_nonce(plaintext), side
     elseif kind == frames.SWITCH then
+        side.session.client = side.session.client or side
         -- The initiator switches first, and may offer the next nonce before the responder follows.
         local role = side.offered and "initiator" or "responder"
         side.cipher = Cipher.new(self, side.session, role, side.offered or side.agreed, true)
@@ -97,6 +100,7 @@ function Capture:follow_record(side, frame, packet, time)
         link(side.session, record, facts)
         if not facts.late then
             self:rekey(side, record.kind, facts.plaintext)
+            self.streams:follow(side, record.kind, facts)
         end
     end
     return facts
@@ -106,6 +110,7 @@ end
 --   plaintext, or why (there is none) and alarm (if that deserves a warning)
 --   missing (records before it), late (it fills a gap) or due (the counter that it should have)
 --   request (its request's facts) and elapsed, or packet, time and, later, response_in
+--   stream and segment: see streams.lua
 function Capture:follow(from, to, frame, packet, time)
     local kind, side = frame:byte(4), self:side(from, to)
     if frames.is_record(kind) then
@@ -118,6 +123,7 @@ function Capture:follow(from, to, frame, packet, time)
     end
     if kind == frames.HELLO then
         local nonce = hello_nonce(frame:sub(5))
+        side.session.client = side
         side.cipher = Cipher.new(self, side.session, "initiator", nonce)
         side.peer.cipher = Cipher.new(self, side.session, "responder", nonce)
     end

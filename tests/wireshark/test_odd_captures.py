@@ -1,6 +1,5 @@
 """tshark on captures that are made in memory, of what a live link rarely does."""
 
-import random
 import subprocess
 
 import msgpack
@@ -11,55 +10,12 @@ from modware.demo.tap import Sighting
 from modware.protocol import control
 from modware.protocol.codec import encode
 from modware.protocol.frames import PREAMBLE, Kind, frame
-from modware.protocol.handshake import DirectionKeys, SessionKeys, encode_refusal
-from modware.protocol.records import Records
+from modware.protocol.handshake import encode_refusal
 from modware.protocol.requests import PROOF_SIZE, encode_request, encode_response
 from tests.support.master import adu, read, registers, write
 from tests.support.tools import need
 from tests.support.wireshark import dissect, rewrite, warnings
-
-PORT = 5020
-
-
-class Wire:
-    """Both ends of a connection. Each `put` is a TCP segment."""
-
-    def __init__(self, directory):
-        self.path, self.keys = directory / "made.pcap", directory / "keys.log"
-        self.segments, self.random = [], random.Random(1)
-
-    def put(self, data, outward=True):
-        self.segments.append((outward, data))
-
-    def handshake(self, name="hmi"):
-        nonce, *keys = (self.random.randbytes(32) for _ in range(5))
-        agreed = SessionKeys(b"", DirectionKeys(*keys[:2]), DirectionKeys(*keys[2:]))
-        self.client, self.server = Records(agreed, True), Records(agreed, False)
-        with self.keys.open("a") as log:
-            log.write(f"MODWARE1 {nonce.hex()} {keys[0].hex()} {keys[2].hex()}\n")
-        self.put(frame(Kind.HELLO, PREAMBLE + msgpack.packb({"name": name, "nonce": nonce})))
-
-    def send(self, record):
-        list(self.server.feed(record))
-        self.put(record)
-
-    def ask(self, pdu, device=b"", proof=b""):
-        self.send(self.client.request(encode_request(2_000_000, 1, device, 1, pdu, proof), None))
-        return self.client.sent - 1
-
-    def answer(self, number, pdu):
-        self.put(self.server.respond(number, encode_response(1_000_000, 0, 0, pdu)), False)
-
-    def save(self):
-        """Segment n, counted from 0, is packet n + 4."""
-        seen = (
-            Sighting(1e9 + n / 1000, 0, out, 0, data) for n, (out, data) in enumerate(self.segments)
-        )
-        self.path.write_bytes(pcap(seen))
-        return self.path
-
-    def dissect(self, *options, **more):
-        return dissect(self.save(), *options, keys=self.keys, **more)
+from tests.wireshark.wire import PORT, Wire
 
 
 @pytest.fixture
@@ -220,7 +176,7 @@ def test_a_key_log_saved_and_named_the_windows_way_is_read(wire, encoding):
 
 def test_what_a_later_version_adds_is_shown_and_does_not_disturb_the_rest(wire):
     wire.handshake()
-    wire.send(wire.client.seal(0x26, b"a new type of record"))
+    wire.send(wire.client.seal(0x2E, b"a new type of record"))
     wire.send(wire.client.seal(Kind.CONTROL, msgpack.packb({"type": "new", "sizes": [1.5, -3]})))
     wire.send(wire.client.seal(Kind.CONTROL, encode(control.MasterGone(0xFFFFFFFF))))
     wire.ask(write(3, 1))
