@@ -17,6 +17,7 @@ from modware.protocol import (
     calls,
     codec,
     control,
+    expiry,
     frames,
     requests,
     rosters,
@@ -65,6 +66,7 @@ RULES = (
     Rule("read"),
     Rule("write", ("pump",), ((1, 5),), ((5, 23),), ((0, 99),), signed=True),
     Rule("all", addresses=((7, 7),)),
+    Rule("stream", streams=("rtu",)).ending(1.8e9, 7200.0),
 )
 ROSTER = control.Roster(
     (SERVER.fingerprint,),
@@ -212,6 +214,9 @@ def parse_control(data):
             rules.allowed_read(client.rules, "pump", None)
             for request, _ in EXCHANGES:
                 rules.refusal(client.rules, "pump", 1, request, False)
+        countdown = expiry.Countdown()
+        countdown.learn(expiry.expiries_of(message), 1.8e9 - 60, 0.0)
+        countdown.in_force(message, 1.0)
         assert larger(message.times).longest_retry < 3600
     elif isinstance(message, control.RosterChange):
         result = rosters.apply(ROSTER, message)
@@ -229,6 +234,8 @@ def control_seeds():
         control.Inspection("pump", "down", 1.5, b"\1\3\0\0\0\1"),
         rosters.held(ROSTER), control.SetTimes(600.0, 30.0), control.CallAgain(),
         rosters.change_to(ROSTER, sha256(codec.encode(ROSTER)), {bytes(8)}),
+        control.AskTime(), control.Time(1.8e9), control.WatchStream("rtu"),
+        control.StreamState("rtu", "no"), control.StreamOpen(1, "rtu", "192.0.2.3:4000", 2.0, True),
     )  # fmt: skip
     return map(codec.encode, messages)
 

@@ -1,3 +1,3 @@
-from tests.fuzz import files, modbus, mqtt, protocol
+from tests.fuzz import files, modbus, mqtt, protocol, streams
 
-TARGETS = protocol.TARGETS | modbus.TARGETS | files.TARGETS | mqtt.TARGETS
+TARGETS = protocol.TARGETS | streams.TARGETS | modbus.TARGETS | files.TARGETS | mqtt.TARGETS

@@ -18,6 +18,8 @@ def test_every_seed_is_valid_input(name):
         assert all(results)
     elif name == "audit":
         assert not any(results)
+    elif name.endswith("-streams"):
+        assert results[:3] == [[True], [True], [False]]
 
 
 @pytest.mark.parametrize("name", TARGETS)

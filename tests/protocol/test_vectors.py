@@ -6,6 +6,7 @@ import json
 import struct
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import msgpack
 import pytest
@@ -15,11 +16,14 @@ from cryptography.hazmat.primitives.asymmetric.mlkem import MLKEM768PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-from modware.protocol import calls, control, requests, rosters, verifyhost
+from modware.protocol import calls, codec, control, expiry, requests, rosters, verifyhost
 from modware.protocol.crypto import Label, PublicKey
 from modware.protocol.frames import Kind
 from modware.protocol.handshake import Ephemeral, Initiator
+from modware.protocol.multiplexer import Multiplexer
 from modware.protocol.records import Records
+from modware.protocol.session import DATA, Session
+from modware.protocol.stream import Stream
 
 
 def _from_hex(fields):
@@ -33,6 +37,7 @@ def _from_hex(fields):
 PATH = Path(__file__).parents[2] / "docs" / "protocol-vectors.json"
 VECTORS = json.loads(PATH.read_text(), object_hook=_from_hex)
 KEYS = VECTORS["public_keys"]
+STREAMS = VECTORS["streams"]["records"]
 HANDSHAKES = [(VECTORS["handshake"], b""), (VECTORS["rekey"], VECTORS["handshake"]["id"])]
 DIRECTIONS = [
     f"{end}_{use}_key" for end in ("initiator", "responder") for use in ("cipher", "challenge")
@@ -70,7 +75,7 @@ def test_modware_makes_and_reads_the_records_of_the_vectors():
     ends = {"initiator": Records(first, True), "responder": Records(first, False)}
     for end in ends.values():
         end.expect_switch(second)
-    for vector in VECTORS["records"]:
+    for vector in VECTORS["records"] + STREAMS:
         sender, record, plaintext = ends[vector["from"]], vector["record"], vector["plaintext"]
         if record[3] == Kind.REQUEST:
             assert sender.request(plaintext, None) == record
@@ -111,6 +116,80 @@ def test_modware_accepts_the_call_and_the_roster_change_of_the_vectors():
     assert (rosters.held(before), rosters.apply(before, change)) == (held, after)
     listed = after.servers[calls.decode(call["call"]).server].fingerprints
     calls.check(call["call"], call["challenge"], call["proof"], listed)
+
+
+def test_modware_carries_the_streams_of_the_vectors():
+    plain = [vector["plaintext"] for vector in STREAMS]
+    messages = {
+        n: control.decode(p) for n, p in enumerate(plain) if STREAMS[n]["record"][3] == 0x23
+    }
+    assert all(codec.encode(message) == plain[n] for n, message in messages.items())
+    keys, sent = modware_keys(*HANDSHAKES[0]), []
+    client, server = (Multiplexer(Session(keys, n == 0, DATA, 0.0), sent.append) for n in (0, 1))
+    (master1, master2), (device1, device2) = (
+        [Stream(mock.Mock(), messages[n].max_delay) for n in (0, 3)] for _ in range(2)
+    )
+
+    def hand(to, n, now):
+        if n in messages:
+            to.on_control(messages[n], now)
+        else:
+            to.on_record(STREAMS[n]["record"][3], plain[n], now)
+
+    def made(to, n, now):
+        assert [found[2] for found in to.session.records.feed(sent.pop())] == [plain[n]]
+        assert not sent
+        hand(to, n, now)
+
+    for n, master, device in ((0, master1, device1), (3, master2, device2)):
+        client.add(master, messages[n].id)
+        server.add(device, messages[n].id)
+        server.open(device, 0.5)
+        hand(client, n + 1, 0.5)
+    master1.hold(plain[2][-6:], 0.5)
+    client.send_held(master1, 0.5)
+    made(server, 2, 0.5)
+    master2.hold(plain[5][-6:], 1.0)
+    client.pacer.sent(128, 1.0)  # Other traffic, after which a receipt is due.
+    client.send_held(master2, 1.0)
+    made(server, 5, 1.25)
+    server.send_receipt(1.25)
+    made(client, 6, 1.5)
+    hand(client, 7, 1.5)  # Ours gives credit only in larger amounts.
+    master1.socket_ended = True
+    client.send_held(master1, 1.5)
+    made(server, 8, 1.5)
+    device1.hold(plain[9][-6:], 1.5)
+    server.send_held(device1, 1.5)
+    made(client, 9, 1.5)
+    device1.socket_ended = True
+    server.send_held(device1, 1.5)
+    made(client, 10, 1.5)
+    hand(client, 11, 1.5)
+    for stream, data in ((device1, "680407000000"), (master1, "68040b000000")):
+        stream.socket.write.assert_called_once_with(bytes.fromhex(data), float("inf"))
+        stream.socket.close.assert_called_once_with(None)
+    device2.socket.write.assert_called_once_with(plain[5][-6:], pytest.approx(2.997))
+    assert master2.socket.close.call_args.args[0].code == "device_reset"
+
+
+def test_modware_counts_down_the_timed_rules_of_the_vectors():
+    vector, countdown = VECTORS["timed_rules"], expiry.Countdown()
+    bodies = [vector[name] for name in ("roster", "ask_time", "time")]
+    roster, _, time = messages = [control.decode(body) for body in bodies]
+    assert [codec.encode(message) for message in messages] == bodies
+
+    def allowed(now):
+        rules = countdown.in_force(roster, now)[0].clients["hmi"].rules
+        streams = [n for n in ("rtu", "engineering") if any(r.grants_stream(n) for r in rules)]
+        return streams, any(rule.matches("pump", 1, b"\6\0\1\0\2") for rule in rules)
+
+    assert allowed(0) == (["rtu"], False)
+    countdown.learn(expiry.expiries_of(roster), time.now, asked_at=0)
+    write, engineering = vector["seconds_left"]
+    assert allowed(engineering - 1) == (["rtu", "engineering"], True)
+    assert allowed(engineering) == allowed(write - 1) == (["rtu"], True)
+    assert allowed(write) == (["rtu"], False)
 
 
 # The page alone
@@ -175,7 +254,7 @@ def test_the_page_describes_the_records():
 
     state = {end: streams(VECTORS["handshake"], end) for end in ("initiator", "responder")}
     counters, unanswered = dict.fromkeys(state, 0), {}
-    for vector in VECTORS["records"]:
+    for vector in VECTORS["records"] + STREAMS:
         end, record = vector["from"], vector["record"]
         (cipher, challenges), kind, counter, number = (
             state[end],
@@ -226,3 +305,59 @@ def test_the_page_describes_a_roster_change():
     assert (held["marks"], change["dropped"]) == (b"".join(sorted(marks.values())), marks["old"])
     servers = {"plc1": before["servers"]["plc1"], **change["roster"]["servers"]}
     assert sha(msgpack.packb(change["roster"] | {"servers": servers})) == change["digest"]
+
+
+def test_the_page_describes_streams():
+    other = {"initiator": "responder", "responder": "initiator"}
+    streams, outcomes, clocks, asked = {}, {}, [], dict.fromkeys(other, 0)
+    for vector in STREAMS:
+        end, kind, plaintext = vector["from"], vector["record"][3], vector["plaintext"]
+        if kind == 0x27:
+            clock, count = struct.unpack("!QQ", plaintext[:16])
+            assert count == asked[other[end]] == 1
+            clocks.append(clock)
+        elif kind == 0x26:
+            number, flags = struct.unpack("!IB", plaintext[:5])
+            stream, data = streams[number], plaintext[21 if flags & 2 else 5 :]
+            assert bool(flags & 2) == stream["timed"]
+            clocks += struct.unpack("!QQ", plaintext[5:21]) if flags & 2 else ()
+            asked[end] += flags & 1
+            stream["credit"][end] -= len(data)
+            assert end in stream["may_send"] and stream["credit"][end] >= 0
+            stream["bytes"].append(data.hex())
+        elif (message := msgpack.unpackb(plaintext))["type"] == "stream_open":
+            assert (end, message["name"]) == ("initiator", "rtu") and message["id"] not in streams
+            streams[message["id"]] = {"timed": "max_delay" in message, "bytes": []}
+        elif message["type"] == "stream_opened":
+            assert (end, message["port"]) == ("responder", 2404)
+            streams[message["id"]] |= {"may_send": {*other}, "credit": dict.fromkeys(other, 262144)}
+        elif message["type"] == "stream_credit":
+            streams[message["id"]]["credit"][other[end]] += message["size"]
+            assert streams[message["id"]]["credit"][other[end]] == 262144
+        elif message["type"] == "stream_end":
+            streams[message["id"]]["may_send"].remove(end)
+            if not streams[message["id"]]["may_send"]:
+                outcomes["clean"] = streams.pop(message["id"])["bytes"]
+        else:
+            assert message["type"] == "stream_reset"
+            outcomes[message["code"]] = streams.pop(message["id"])["bytes"]
+    assert outcomes == {"clean": ["680407000000", "68040b000000"], "device_reset": ["680443000000"]}
+    # The deadline is 2 s after 1 s, estimated from Attest, which counts as a clock of 0.
+    assert clocks == [1_000_000, 3_000_000 * 999 // 1000, 1_250_000]
+
+
+def test_the_page_describes_stream_rules_and_timed_rules():
+    vector = VECTORS["timed_rules"]
+    roster, question, answer = (msgpack.unpackb(vector[n]) for n in ("roster", "ask_time", "time"))
+    assert (question, answer["type"]) == ({"type": "ask_time"}, "time")
+    lasting, *timed = roster["clients"]["hmi"]["rules"]
+    assert lasting == {"access": "stream", "streams": ["rtu"]}
+    expiries = [rule.pop("expiry") for rule in timed]
+    assert timed == [
+        {"access": "timed", "addresses": [[0, 99]]},
+        {"access": "timed", "streams": ["engineering"]},
+    ]
+    assert [each["access"] for each in expiries] == ["write", "stream"]
+    assert all(type(each[key]) is float for each in expiries for key in ("at", "seconds"))
+    left = [min(each["at"] - answer["now"], each["seconds"]) for each in expiries]
+    assert left == vector["seconds_left"]

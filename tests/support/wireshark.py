@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import struct
 import subprocess
@@ -111,7 +112,7 @@ def warnings(packets):
 
 
 def dissect(path, *options, keys=None, fields=()):
-    """Fails on any Lua error."""
+    """Fails on any Lua error, and if the plugin reports a mistake."""
     plugin = path.parent / "plugin.lua"
     plugin.write_text(source())
     # On a random port, another protocol may have the first claim.
@@ -122,7 +123,7 @@ def dissect(path, *options, keys=None, fields=()):
     done = subprocess.run(
         [*command, *options], capture_output=True, text=True, env=environment(path.parent)
     )
-    assert done.returncode == 0 and "Lua" not in done.stderr, done.stderr
+    assert done.returncode == 0 and not re.search("Lua|Modware", done.stderr), done.stderr
     packets = Packets(each["_source"]["layers"] for each in json.loads(done.stdout))
     assert not packets.having("_ws.lua.error"), packets.having("_ws.lua.error")[0]
     return packets
