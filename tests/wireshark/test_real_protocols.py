@@ -1,7 +1,6 @@
 """Wireshark reads a stream as it reads the same traffic between the server and the device."""
 
 import socket
-from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
@@ -69,23 +68,18 @@ def story(tmp_path_factory):
         near = [{"name": n, "server": "plc1", "listen": f"{HOST}:{local.ports[n]}"} for n in ports]
         local.enroll_pair()
         local.allow(access=None, streams=list(PROTOCOLS))
-
-        def operate(name):
-            with peers.server(name, ports[name], READING):
-                assert peers.run_client(name, local.ports[name], SETPOINT)["read"] == READING
-
         with (
             Sniffer(path / "link.pcap", local.ports["plc1"]) as link,
             Sniffer(path / "plain.pcap", *ports.values()) as plain,
-            ThreadPoolExecutor(len(peers.LIBRARIES)) as pool,
         ):
             client = {"stream": near, "key_log": keys, "rekey_after_requests": 10}
             master = local.start_all(
                 modbus.url, {"timeout": 30}, server={"stream": far}, client=client
             )
-            running = pool.map(operate, peers.LIBRARIES)
             program_and_upload(local, raw, master)
-            list(running)
+            for name in peers.LIBRARIES:
+                with peers.server(name, ports[name], READING):
+                    assert peers.run_client(name, local.ports[name], SETPOINT)["read"] == READING
     decode_as = [f"-dtcp.port=={port},{PROTOCOLS[name][0]}" for name, port in ports.items()]
     decode_as.append(f"-ombtcp.tcp.port:{ports['function90']}")  # to tell query from response
     return SimpleNamespace(

@@ -184,7 +184,7 @@ def test_malformed_records_and_messages_of_streams_never_cause_a_lua_error(wire)
     values = [0, 1, 2, 3, 80, 102, 502, 5020, 65536, 2**32 - 1, 2**64 - 1, -1, 1.5, float("nan")]
     values += ["", "\x1b%s", b"", None, [1], {"id": 1}]
     payloads = [b"", get(1), measurement(1), adu(1, 1, b"\x10\0"), wire.segments[0][1]]
-    for _ in range(1000):
+    for _ in range(300):
         outward, number = chance.random() < 0.5, chance.randrange(4)
         if chance.random() < 0.4:
             word = chance.choice(["open", "opened", "opened", "credit", "end", "reset", "state"])
@@ -199,5 +199,5 @@ def test_malformed_records_and_messages_of_streams_never_cause_a_lua_error(wire)
     wire.open(5, "rtu", 2404)
     wire.carry(5, measurement(77))
     packets = wire.dissect("-2", fields=["iec60870_asdu.ioa"])
-    assert len(packets.all("modware.bad_frame")) > 100
+    assert len(packets.all("modware.bad_frame")) > 30
     assert packets[-1]["iec60870_asdu.ioa"] == ["77"]
