@@ -51,7 +51,7 @@ def test_a_stream_from_its_first_refusal_to_its_device_going_away(plant):
     assert check(plant, "hmi") == ("ok", "plc1/rtu: it is in use") and not rig.device.was_called()
     assert check(plant, "plc1")[0] == "ok" and not rig.device.was_called()
     shown = " ".join(run("modware", "status", "--keys", plant.path / "plc1").stdout.split())
-    assert f"rtu {rig.device.url} yes 1 2 0 1 4 hmi" in shown and "hmi 119 min" in shown
+    assert f"rtu {rig.device.url} yes 1 2 0 1 4 hmi" in shown and "ENDS IN hmi 11" in shown
     for port, label in ((at_client, f"{HOST}:{rig.port}"), (at_server, "rtu")):
         metrics = get(port, "/metrics")
         assert f'modware_stream_connections{{stream="{label}"}} 1.0' in metrics

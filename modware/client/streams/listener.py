@@ -61,14 +61,13 @@ class _Entrance:
         )  # fmt: skip
 
     def status(self, listening: str) -> dict[str, Any]:
-        settings, status = self.settings, self.stats.status(at_device=False)
+        settings = self.settings
         return {
             "name": f"{listening} for {settings.destination}"
             if settings.destination
             else listening,
             "target": settings.target,
-            **status,
-            "up": status["up"] and self.opener.streams is not None,
+            **self.stats.status(at_device=False),
             "obstacle": self.opener.errors[settings.name] or None,
         }
 
