@@ -28,6 +28,10 @@ modware_servers:
       modware_server_devices:
         - name: pump
           url: tcp://198.51.100.50:502
+      # For the PLC's programming software, or any other protocol on TCP.
+      # modware_server_streams:
+      #   - name: programming
+      #     url: tcp://198.51.100.50:102
       # For a site behind NAT on a metered link. Its clients then need `accept`, as below.
       # modware_server_dial_out: true
       # modware_server_heartbeat: 10m
@@ -41,5 +45,9 @@ modware_clients:
         - listen: 127.0.0.1:502
           server: plc1
           device: pump
+      # modware_client_streams:
+      #   - listen: 127.0.0.1:102
+      #     server: plc1
+      #     name: programming
       # modware_client_settings:
       #   accept: 0.0.0.0:5022

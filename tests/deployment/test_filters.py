@@ -12,6 +12,7 @@ FLEET = GROUPS | {"modware_clients": ["hmi"]}
 ACCEPTS = {"modware_client_settings": {"accept": "0.0.0.0:5022"}}
 DIALS_OUT = {"modware_server_dial_out": True}
 ROUTES = {"modware_client_routes": [{"server": "box"}]}
+STREAMS = {"modware_client_streams": [{"server": "box", "name": "s7"}]}
 BRIDGES = {"modware_client_mqtt": {"target": [{"server": "box"}]}}
 values = st.recursive(
     st.text() | st.booleans() | st.integers() | st.floats(allow_nan=False, allow_infinity=False),
@@ -130,6 +131,7 @@ def test_a_client_is_dialled_where_it_accepts(filters, variables, addresses):
     [
         (ROUTES, "box dials out, and hmi has no address for it to dial; add accept"),
         (BRIDGES, "box dials out, and hmi has no address for it to dial; add accept"),
+        (STREAMS, "box dials out, and hmi has no address for it to dial; add accept"),
         (ACCEPTS | ROUTES | BRIDGES, "MQTT cannot reach it"),
         ({"modware_client_address": "hmi:5022"}, "nothing would listen there; add accept"),
         (ACCEPTS | {"modware_client_address": ["a", "b"]}, "a client takes one"),
@@ -228,6 +230,23 @@ def test_an_in_line_route_on_all_of_ipv6_takes_ipv4_unless_another_has_that_port
     assert "ROUTES_IPV4 = { 192.0.2.7 . 502 : 5021 }" in filters.inline([route])
     with pytest.raises(ValueError, match=r'listen: "0\.0\.0\.0:5021'):
         filters.inline([route, {"listen": "127.0.0.1:5021"}])
+
+
+def test_a_route_and_a_stream_cannot_have_one_destination(filters):
+    both = [{"destination": "192.0.2.7:502", "listen": f"0.0.0.0:{port}"} for port in (5021, 5023)]
+    with pytest.raises(ValueError, match="destination of two listen ports"):
+        filters.inline(both)
+
+
+def test_a_stream_to_the_hosts_own_ssh_is_refused_before_the_firewall_locks_ansible_out(filters):
+    streams = [{"name": "shell", "url": "tcp://192.0.2.20:22"}]
+    with pytest.raises(ValueError, match="would shut Ansible out"):
+        filters.firewall(streams, ["192.0.2.20"])
+    assert "LOCAL_PORTS = { 22 }" in filters.firewall(streams, ["192.0.2.20"], 2222)
+
+
+def test_a_file_has_no_key_for_streams_unless_there_are_some(filters):
+    assert filters.tables({"metrics": 1}, route=[{}], stream=[]) == {"metrics": 1, "route": [{}]}
 
 
 def test_the_firewall_guards_every_address_of_a_device(filters):

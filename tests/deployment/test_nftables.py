@@ -54,15 +54,15 @@ class Network:
     def load_table(self, table, definitions):
         self.load(f'{definitions}include "/etc/modware/nftables/{table}.nft"\n')
 
-    def device(self, host, where=None):
+    def device(self, host, where=None, port=502):
         with (where or self.field).inside():
-            return self._cleanup.enter_context(ScriptedDevice(502, host))
+            return self._cleanup.enter_context(ScriptedDevice(port, host))
 
-    def master(self, host, where=None, **options):
+    def master(self, host, where=None, port=502, **options):
         with (where or self.office).inside():
-            return self._closing(Master(502, host, **options))
+            return self._closing(Master(port, host, **options))
 
-    def reaches(self, host, where=None, user=0):
+    def reaches(self, host, where=None, user=0, port=502):
         with (where or self.office).inside():
             os.seteuid(user)
             try:
@@ -71,7 +71,7 @@ class Network:
                 os.seteuid(0)
         with sock, contextlib.suppress(ConnectionRefusedError):
             sock.settimeout(20)
-            sock.connect((host, 502))
+            sock.connect((host, port))
             return True
         return False
 
@@ -110,6 +110,33 @@ def test_in_line_the_original_destination_picks_the_route(net, tmp_path, filters
         master = net.master(host).wait_until_served()
         assert master.ask(read()) == registers(number)
         assert master.ask(write(0, 9)) == failure(write(0, 9), 1)
+    assert not plain.connections
+
+
+def test_in_line_streams_share_a_listen_beside_a_route(net, tmp_path, filters):
+    net.route()
+    plain = net.device(PLC, port=102)
+    with net.box.inside(), LocalPlant(tmp_path) as plant, contextlib.ExitStack() as stack:
+        route, first, second = (stack.enter_context(ScriptedDevice()) for _ in range(3))
+        first.memory[0], second.memory[0] = 1, 2
+        plant.enroll_pair("read")
+        plant.allow(access=None, streams=["a", "b"])
+        plant.start_keyserver()
+        ends = [{"name": "a", "url": first.url}, {"name": "b", "url": second.url}]
+        plant.start_server(route.url, stream=ends)
+        shared = {"listen": "[::]:5023", "server": "plc1", "allow_from": MASTERS}
+        streams = [
+            shared | {"name": "a", "destination": f"{PLC}:102"},
+            shared | {"name": "b", "destination": f"[{PLC6}]:20000"},
+        ]
+        routes = [{"listen": "0.0.0.0:5021", "destination": f"{PLC}:502", "allow_from": MASTERS}]
+        plant.wait_for_session(plant.start_client(routes, stream=streams))
+        net.load_table("inline", filters.inline(routes + streams))
+        assert net.master(PLC, port=102).ask(read()) == registers(1)
+        assert net.master(PLC6, port=20000).ask(read()) == registers(2)
+        # The route inspects what it carries, and a stream does not.
+        assert net.master(PLC).wait_until_served().ask(write(0, 9)) == failure(write(0, 9), 1)
+        assert net.master(PLC, port=102).ask(write(0, 9)) == write(0, 9)
     assert not plain.connections
 
 
@@ -175,6 +202,20 @@ def test_the_firewall_guards_a_device_on_the_box_at_every_address(net, filters, 
         assert not net.reaches(address, net.box)
     assert not net.reaches("127.0.0.1", net.box)
     assert net.reaches("127.0.0.1", net.box, NOBODY)
+
+
+def test_the_firewall_lets_only_the_servers_user_reach_the_far_end_of_a_stream(net, filters):
+    net.route()
+    net.device(PLC, port=102)
+    net.device("0.0.0.0", net.box, port=20000)
+    ends = ((PLC, 102), (BOX, 20000))
+    assert all(net.reaches(host, port=port) for host, port in ends)
+    streams = [{"name": f"s{port}", "url": f"tcp://{host}:{port}"} for host, port in ends]
+    net.load_table("firewall", filters.firewall(streams, [BOX]))
+    for host, port in ends:
+        assert net.reaches(host, net.box, NOBODY, port)
+        assert not net.reaches(host, net.box, port=port)
+        assert not net.reaches(host, port=port)
 
 
 def test_the_firewall_guards_a_udp_device_on_the_box(net, filters):

@@ -19,7 +19,7 @@ VARIABLES = frozenset(
         *("server_firewall", "server_heartbeat", "server_patience", "server_dial_out"),
         *("client_name", "client_routes", "client_settings", "client_check", "client_mqtt"),
         *("client_address", "client_heartbeat", "client_patience"),
-        *("server_certificates", "client_certificates"),
+        *("server_certificates", "client_certificates", "server_streams", "client_streams"),
     )
 )
 _GROUPS = {"server": "modware_servers", "client": "modware_clients"}
@@ -167,7 +167,8 @@ def _callers(client: Table, own: Table, dialling_out: Mapping[str, Table]) -> li
     A route that could not work is refused before the run begins, since the KeyServer's play would
     cut it off before the client's check could say so.
     """
-    routes, host = own.get("modware_client_routes") or [], client["host"]
+    host = client["host"]
+    routes = [*(own.get("modware_client_routes") or ()), *(own.get("modware_client_streams") or ())]
     targets = (own.get("modware_client_mqtt") or {}).get("target", [])
     routed, bridged = (
         sorted(dialling_out.keys() & {str(table.get("server")) for table in tables})
@@ -244,11 +245,39 @@ def outdated(proxy: Table, listed: Iterable[Table]) -> bool:
     return any(description(each) != description(proxy) for each in known)
 
 
+def passed(check: Table, client: Table, name: str, rules: Iterable[Table]) -> bool:
+    """Whether a run of `modware check` found no fault, given the settings of the client `name`.
+
+    It is no fault that a stream is refused if no rule allows it: such a stream waits for a timed
+    rule. Nor is it one that the roster lacks a server to which only such streams lead.
+    """
+    rules = [rule for rule in rules if str(rule.get("client")) == name]
+    allowed = {f"{r.get('server')}/{s}" for r in rules for s in _listed(r.get("stream", []))}
+    streams = client.get("stream", ())
+    waiting = {f"{stream['server']}/{stream['name']}" for stream in streams} - allowed
+    needed = {str(table.get("server")) for table in (*rules, *client.get("route", ()))}
+    unlisted = {str(stream["server"]) for stream in streams} - needed
+
+    def is_expected(hop: str, detail: str) -> bool:
+        if hop == "stream":
+            return detail.partition(": ")[0].rpartition(" ")[2] in waiting
+        missing = re.search(r"(\S+) is not on this client's roster", detail)
+        return bool(missing and missing[1] in unlisted)
+
+    failures = re.findall(r"(?m)^FAILED +(\S+) +(.*)", check.get("stdout", ""))
+    return check.get("rc") == 0 or (bool(failures) and all(is_expected(*f) for f in failures))
+
+
 def misspelt(names: Iterable[str]) -> list[str]:
     """Ansible ignores a variable that nothing reads, and a firewall would silently stay off."""
     unknown = [name for name in names if name.startswith("modware_") and name not in VARIABLES]
     closest = {name: difflib.get_close_matches(name, VARIABLES, 1, 0)[0] for name in unknown}
     return [f"unknown variable {name}; did you mean {meant}?" for name, meant in closest.items()]
+
+
+def tables(settings: Table, **lists: object) -> dict[str, Any]:
+    """An empty list is left out, so that a release from before its key can read the file."""
+    return {**settings, **{key: value for key, value in lists.items() if value}}
 
 
 def _defines(elements: Mapping[str, Iterable[object]]) -> str:
@@ -269,7 +298,8 @@ def _place(url: SplitResult) -> tuple[str, int]:
 
 
 def inline(routes: Iterable[Table]) -> str:
-    """The definitions for nftables/inline.nft. Empty if no route has a destination."""
+    """The definitions for nftables/inline.nft. Empty if no route or stream has a destination."""
+    ports: dict[tuple[object, int], int] = {}
     found: dict[str, list[str]] = {"ROUTES_IPV4": [], "ROUTES_IPV6": []}
     places = ((route, _listen_url(route)) for route in routes)
     listening = [(route, *_place(url)) for route, url in places if url.scheme in _OVER_TCP]
@@ -288,8 +318,12 @@ def inline(routes: Iterable[Table]) -> str:
         ):
             wildcard = "0.0.0.0" if ip.version == 4 else "[::]"
             raise ValueError(
-                f"connections to {route['destination']} would not reach that route's listen; "
+                f"connections to {route['destination']} would not reach its listen; "
                 f'give it listen: "{wildcard}:{listen_port}"'
+            )
+        if ports.setdefault((ip, port), listen_port) != listen_port:
+            raise ValueError(
+                f"{route['destination']} is the destination of two listen ports; keep one of them"
             )
         found[f"ROUTES_IPV{ip.version}"].append(f"{ip} . {port} : {listen_port}")
     return _defines(found) if any(found.values()) else ""
@@ -299,8 +333,8 @@ def _urls(devices: Iterable[Table]) -> list[SplitResult]:
     return [urlsplit(url.strip()) for device in devices for url in _listed(device.get("url", []))]
 
 
-def firewall(devices: Iterable[Table], own_addresses: Iterable[str]) -> str:
-    """The definitions for nftables/firewall.nft."""
+def firewall(devices: Iterable[Table], own_addresses: Iterable[str], ssh_port: int = 22) -> str:
+    """The definitions for nftables/firewall.nft, from a server's devices and streams."""
     own = {ipaddress.ip_address(address) for address in own_addresses}
     found: dict[str, list[object]] = {"DEVICES_IPV4": [], "DEVICES_IPV6": [], "LOCAL_PORTS": []}
     # The url of a converter that dials in is the server's own port, which must stay open.
@@ -313,6 +347,11 @@ def firewall(devices: Iterable[Table], own_addresses: Iterable[str]) -> str:
         except ValueError:
             raise ValueError(f"the firewall cannot follow the name {host}; use its IP") from None
         if ip.is_loopback or ip in own:
+            if port == ssh_port:
+                raise ValueError(
+                    f"guarding {url.geturl()} would shut Ansible out of this host; "
+                    "remove it, or let SSH listen on a second port for it"
+                )
             found["LOCAL_PORTS"].append(port)
         else:
             found[f"DEVICES_IPV{ip.version}"].append(ip)
@@ -332,7 +371,7 @@ def low_port(devices: Iterable[Table]) -> bool:
 class FilterModule:
     def filters(self) -> dict[str, Callable[..., object]]:
         offered = (
-            *(toml, keyserver_address, with_keyserver, proxies, options, outdated),
-            *(misspelt, inline, firewall, serial, low_port),
+            *(toml, keyserver_address, with_keyserver, proxies, options, outdated, passed),
+            *(misspelt, tables, inline, firewall, serial, low_port),
         )
         return {f"modware_{each.__name__}": each for each in offered}

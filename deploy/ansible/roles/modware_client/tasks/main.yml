@@ -60,13 +60,17 @@
     modware_role: client
     modware_services: "{{ modware_client_front_ends }}"
 
-- name: Check each route, as far as a read from its device
+- name: Check each route as far as a read from its device, and each stream that a rule allows
   ansible.builtin.command:
     argv: [runuser, --user, modware-client, --, "{{ modware_bin }}/modware", check, --strict, --config, "/etc/modware/{{ item }}.toml"]
   loop: "{{ modware_client_front_ends }}"
   register: modware_client_checked
-  until: modware_client_checked.rc == 0
-  retries: "{{ 4 + ((modware_own_proxies | selectattr('role', '==', 'client') | first).call_wait / 2) | int }}"
+  vars:
+    modware_client_proxy: "{{ modware_own_proxies | selectattr('role', '==', 'client') | first }}"
+    modware_client_rules: "{{ hostvars[groups.modware_keyserver[0]].modware_rules | default([]) }}"
+  until: modware_client_checked is not failed
+  failed_when: not modware_client_checked | modware_passed(modware_client_files[item], modware_client_proxy.name, modware_client_rules)
+  retries: "{{ 4 + (modware_client_proxy.call_wait / 2) | int }}"
   delay: 2
   changed_when: false
   when: modware_client_check | bool and not ansible_check_mode
@@ -78,4 +82,4 @@
     tasks_from: nftables
   vars:
     modware_table: inline
-    modware_definitions: "{{ modware_client_routes | modware_inline }}"
+    modware_definitions: "{{ modware_client_listeners | modware_inline }}"

@@ -18,7 +18,7 @@
   vars:
     modware_role: server
     modware_service: server
-    modware_settings: "{{ modware_server_settings | combine({'device': modware_server_devices}) }}"
+    modware_settings: "{{ modware_server_settings | modware_tables(device=modware_server_devices, stream=modware_server_streams) }}"
 
 - name: Open the serial ports to the server
   ansible.builtin.copy:
@@ -67,7 +67,8 @@
   vars:
     modware_table: firewall
     modware_own: "{{ ansible_facts.all_ipv4_addresses | default([]) + ansible_facts.all_ipv6_addresses | default([]) }}"
-    modware_definitions: "{{ modware_server_devices | modware_firewall(modware_own) if modware_server_firewall | bool else '' }}"
+    modware_guarded: "{{ modware_server_devices + modware_server_streams }}"
+    modware_definitions: "{{ modware_guarded | modware_firewall(modware_own, ansible_port | default(22, true) | int) if modware_server_firewall | bool else '' }}"
 
 - name: Follow the KeyServer
   ansible.builtin.include_role:
