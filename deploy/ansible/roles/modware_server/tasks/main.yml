@@ -68,7 +68,8 @@
     modware_table: firewall
     modware_own: "{{ ansible_facts.all_ipv4_addresses | default([]) + ansible_facts.all_ipv6_addresses | default([]) }}"
     modware_guarded: "{{ modware_server_devices + modware_server_streams }}"
-    modware_definitions: "{{ modware_guarded | modware_firewall(modware_own, ansible_port | default(22, true) | int) if modware_server_firewall | bool else '' }}"
+    modware_ssh: "{{ ansible_port | default(22, true) | int }}"
+    modware_definitions: "{{ modware_guarded | modware_firewall(modware_own, modware_ssh) if modware_server_firewall | bool else '' }}"
 
 - name: Follow the KeyServer
   ansible.builtin.include_role:
