@@ -73,7 +73,7 @@ class StreamGate:
             self._streams.tell(StreamReset(asked.id, refusal.code, str(refusal)))
             return self._not_opened(asked, "refused", refusal)
         target = self._table[asked.name]
-        if asked.probe and target.stats.sockets:  # many devices drop a connection for a new one
+        if asked.probe and self._table.is_in_use(target.settings.url.address):
             return self._streams.tell(StreamReset(asked.id, "in_use", "it is in use"))
         lasting = (rule for rule in self._rules if not (rule.expiry or asked.probe))
         if self._learner.is_on and any(rule.grants_stream(asked.name) for rule in lasting):
