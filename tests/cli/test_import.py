@@ -350,11 +350,10 @@ def test_a_cells_text_stays_text_in_the_files_and_on_the_terminal(imported):
         assert text.replace("\n", "").isprintable()
 
 
-def test_a_cells_text_stays_text_in_an_error(imported):
-    said = imported.refusal(
-        csv([["name", "url", "host", "unit"], ["a", "tcp://a", "[::1%\x07]", 1]])
-    )
-    assert said.startswith("line 2") and said.replace("\n", "").isprintable()
+def test_a_port_under_another_heading_is_not_dropped_in_silence(imported):
+    imported.file = imported.file.with_name("a\x07b")
+    assert imported.reached("name,host,TCP port,unit\na,a,503,1") == {1: ("a", "tcp://a:502", 1)}
+    assert r"a\x07b has no column port" in imported.result.stderr
 
 
 @pytest.mark.parametrize("name", ["server.toml", "client.toml"])

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from modware.cli.importing import delimited
 from modware.cli.importing.cells import MAX_LINES, Lines, tidy
 from modware.daemon.settings import repeated
+from modware.endpoints.url import PLAIN_PORT
 from modware.errors import SetupError
 from modware.runtime import files
 
@@ -36,10 +37,14 @@ def read(path: Path, sheet: str | None, tell: Callable[[str], None]) -> list[Rec
     if data.startswith(_OLD_EXCEL):
         raise _bad(path, "is an old xls file, or has a password; save it as xlsx or CSV")
     if data.startswith(_ZIP):
-        return _records(_in_workbook(data, path, sheet), path)
-    if sheet is not None:
+        table = _in_workbook(data, path, sheet)
+    elif sheet is not None:
         raise _bad(path, "is not a workbook, so it has no sheets; remove --sheet")
-    return _records(_in_text(delimited.decode(data, path, tell), path), path)
+    else:
+        table = _in_text(delimited.decode(data, path, tell), path)
+    if "host" in table.headings and "port" not in table.headings:  # perhaps it is "TCP port"
+        tell(f"note: {path} has no column port, so a host without a port gets {PLAIN_PORT}")
+    return _records(table, path)
 
 
 def _bad(path: Path, what: str) -> SetupError:
