@@ -21,8 +21,7 @@ LONG = (
     *("bench/", "compatibility/", "lifetime/", "real_devices/", "remote_sites/", "soak/"),
     *(f"e2e/test_{name}" for name in ("administration", "enrollment", "installed", "key_rotation")),
     *("e2e/test_outages", "e2e/test_restarts", "identity/test_pkcs11", "streams/protocols/"),
-    *("e2e/test_outages", "e2e/test_restarts", "identity/test_pkcs11"),
-    "wireshark/test_real_protocols",
+    *("console/", "monitoring/", "wireshark/test_real_protocols"),
 )
 """`make test` leaves these out, and `make test-long` runs them. CI runs both."""
 

@@ -11,6 +11,7 @@ import click
 
 from modware.errors import ModwareError, printable
 from modware.runtime import logs
+from modware.runtime.journal import ERROR, with_priority
 from modware.transport.address import Address
 
 CONTEXT = {
@@ -91,7 +92,7 @@ def logging_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def _fail(message: str, status: int) -> NoReturn:
     logs.writer.finish()  # so that the error comes last
-    click.echo(f"{'<3>' * logs.writer.to_journal}error: {printable(message)}", err=True)
+    click.echo(with_priority(ERROR, f"error: {printable(message)}"), err=True)
     sys.exit(status)
 
 

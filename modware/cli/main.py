@@ -1,6 +1,7 @@
 """The `modware` command."""
 
 import importlib
+import keyword
 
 import click
 
@@ -14,6 +15,7 @@ _MODULES = {
     "client": "proxies",
     "demo": "demo",
     "dissector": "dissector",
+    "import": "importing",
     "join": "join",
     "learn": "learn",
     "mqtt": "mqtt",
@@ -30,7 +32,8 @@ class _Commands(click.Group):
         if cmd_name not in _MODULES:
             return None
         module = importlib.import_module(f"modware.cli.{_MODULES[cmd_name]}")
-        command: click.Command = getattr(module, cmd_name)
+        function = f"{cmd_name}_" if keyword.iskeyword(cmd_name) else cmd_name
+        command: click.Command = getattr(module, function)
         return command
 
 

@@ -17,10 +17,10 @@ from structlog.typing import EventDict, Processor
 
 from modware.errors import printable
 from modware.protocol.limits import LOG_BACKLOG
+from modware.runtime import journal
 
 LEVELS = ("debug", "info", "warning", "error")
 FORMATS = ("console", "json")
-_NOTICE = 5
 
 
 class _Writer:
@@ -28,7 +28,7 @@ class _Writer:
 
     def __init__(self) -> None:
         self.dropped = 0
-        self.to_journal = self.as_json = False
+        self.as_json = False
         self._lines: queue.Queue[str | None] = queue.Queue(LOG_BACKLOG)
         self._thread = threading.Thread()
 
@@ -39,16 +39,17 @@ class _Writer:
             atexit.register(self.finish)
 
     def put(self, priority: int, line: str) -> None:
-        if self.to_journal:  # it takes each line for a message of its own
-            line = "\n".join(f"<{priority}>{each}" for each in line.split("\n"))
         try:
-            self._lines.put_nowait(line)
+            self._lines.put_nowait(journal.with_priority(priority, line))
         except queue.Full:
             self.dropped += 1
 
-    # structlog calls these. The numbers are syslog's.
-    critical, error, warning = partialmethod(put, 2), partialmethod(put, 3), partialmethod(put, 4)
-    info, debug = partialmethod(put, 6), partialmethod(put, 7)
+    # structlog calls these.
+    critical = partialmethod(put, journal.CRITICAL)
+    error = partialmethod(put, journal.ERROR)
+    warning = partialmethod(put, journal.WARNING)
+    info = partialmethod(put, journal.INFO)
+    debug = partialmethod(put, journal.DEBUG)
 
     def _run(self) -> None:
         # Not through sys.stderr, whose lock a stuck thread would hold at exit.
@@ -72,18 +73,11 @@ def copy_audit_entry(entry: dict[str, Any]) -> None:
     """Whatever the log's level, and always as JSON, for a SIEM."""
     stamped = {"time": datetime.now(UTC).isoformat(timespec="milliseconds"), **entry}
     if writer.as_json:
-        writer.put(_NOTICE, json.dumps({"event": "audit", "level": "info", "entry": stamped}))
+        writer.put(
+            journal.NOTICE, json.dumps({"event": "audit", "level": "info", "entry": stamped})
+        )
     else:
-        writer.put(_NOTICE, f"audit {json.dumps(stamped)}")
-
-
-def _stderr_is_journal() -> bool:
-    """A child process inherits the variable, even if its stderr leads elsewhere."""
-    try:
-        stderr = os.fstat(2)
-    except OSError:
-        return False
-    return os.environ.get("JOURNAL_STREAM") == f"{stderr.st_dev}:{stderr.st_ino}"
+        writer.put(journal.NOTICE, f"audit {json.dumps(stamped)}")
 
 
 def _escape(_logger: Any, _method: str, event: EventDict) -> EventDict:
@@ -118,7 +112,7 @@ def configure(level: str = "info", style: str = "console") -> None:
     ]
     if style == "json":
         processors.append(structlog.processors.format_exc_info)
-    writer.to_journal, writer.as_json = _stderr_is_journal(), style == "json"
+    writer.as_json = style == "json"
     writer.start()
     structlog.configure(
         processors=[*processors, renderer],

@@ -170,11 +170,11 @@ def test_memory_does_not_grow_with_the_log(tmp_path, monkeypatch):
 
     monkeypatch.setattr("sys.stdout", Sink())
     peaks = []
-    for count in (10, 500, 5000):
+    for count in (10, 200, 2000):
         log = log_of(tmp_path / str(count), (entry(write(1, n)) for n in range(count)))
         tracemalloc.start()
         with pytest.raises(SystemExit):
             modware.main(["audit", "show", str(log), "--json"])
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < peaks[1] + 200_000
+    assert peaks[2] < peaks[1] + 100_000

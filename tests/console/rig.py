@@ -4,17 +4,16 @@ import contextlib
 import http.client
 import os
 import time
+from collections import defaultdict
 
+import msgspec
 from selenium import webdriver
 
 from keyserver.console.service import Console
-from keyserver.fleet import enrollment, health, policy, presence
 from keyserver.fleet.directory import DataDirectory
-from keyserver.fleet.presence import PresenceRecord
 from keyserver.storage import schema
 from modware.protocol.control import Part, Report
 from modware.protocol.crypto import sha256
-from modware.protocol.rules import Rule
 from modware.transport.address import Address
 from tests.support.tools import HOST, need
 
@@ -67,28 +66,27 @@ def get(port, path="/", method="GET", context=None, **headers):
 def invent_fleet(site, pairs, broken=()):
     """Rows as a KeyServer with this many clients and servers online would have left them."""
     site.init()
-    store, reports = site.data_dir.store, {}
-    with site.change() as change:
-        for n in range(pairs):
-            client, server = f"hmi{n}", f"plc{n}"
-            error = "cannot connect" if n in broken else ""
-            reports[client] = Report("0.2.0", sessions=(Part(server),))
-            reports[server] = Report(
-                "0.2.0",
-                problems=(f"device meter{n}: {error}",) * bool(error),
-                sessions=(Part(client),),
-                devices=(Part(f"meter{n}", "tcp://192.0.2.50:502", error),),
-            )
-            for name, role in ((client, "client"), (server, "server")):
-                enrollment.register(change, name, role, enrollment.Description(), False)
-            policy.allow(change, client, server, Rule("read"))
-        keys = [
-            {"fingerprint": sha256(name.encode()).hex(), "serial": serial, "name": name}
-            | {"public_key": name.encode(), "state": "live", "created": change.now}
-            for serial, name in enumerate(reports)
-        ]
-        change.db.execute(schema.keys.insert(), keys)
-    presence.report(store, "replica", [PresenceRecord(n, "", True, time.time()) for n in reports])
-    health.record(store, {(n, ""): health.Received(time.time(), r) for n, r in reports.items()})
-    with store.write() as db:  # or it would count as stopped in a few seconds
-        db.execute(schema.replicas.update().values(heartbeat=time.time() + 3600))
+    store, now, reports = site.data_dir.store, time.time(), {}
+    for n in range(pairs):
+        error = "cannot connect" if n in broken else ""
+        reports[f"hmi{n}"] = Report("0.2.0", sessions=(Part(f"plc{n}"),))
+        reports[f"plc{n}"] = Report(
+            "0.2.0",
+            problems=(f"device meter{n}: {error}",) * bool(error),
+            sessions=(Part(f"hmi{n}"),),
+            devices=(Part(f"meter{n}", "tcp://192.0.2.50:502", error),),
+        )
+    rows = defaultdict(list)
+    for n in range(pairs):
+        rows[schema.rules].append((f"hmi{n}", f"plc{n}", "1", '{"access": "read"}'))
+        rows[schema.history].append((100 + n, now, "test", "allow", f"hmi{n} -> plc{n}", ""))
+    for serial, (name, report) in enumerate(reports.items()):
+        role, key = "client" if "hmi" in name else "server", name.encode()
+        rows[schema.proxies].append((name, role, "", "", "", False, False))
+        rows[schema.keys].append((sha256(key).hex(), serial, name, key, "live", now, None))
+        rows[schema.presence].append((name, "", "replica", True, now, "", ""))
+        rows[schema.reports].append((name, "", now, msgspec.json.encode(report).decode()))
+    rows[schema.replicas].append(("replica", now + 3600))  # or it would soon count as stopped
+    with store.write() as db:
+        for table, each in rows.items():
+            db.execute(table.insert(), [dict(zip(table.c.keys(), r, strict=True)) for r in each])

@@ -101,7 +101,7 @@ def test_idle_connections_are_dropped_and_keep_nobody_out(local, monkeypatch):
 @pytest.mark.parametrize("kind", ["sqlite", "postgres"])
 def test_it_can_write_nothing_and_reads_no_secret(local, kind):
     postgres = kind == "postgres" and local.cleanup.enter_context(Postgres())
-    local.init(database=postgres.new_database() if postgres else "")
+    local.init(database=postgres.url(postgres.new_database()) if postgres else "")
     local.enroll("plc1", "server", escrow=True)
     store = DataDirectory(local.directory, read_only=True).store
     local.cleanup.callback(store.close)

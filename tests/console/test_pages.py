@@ -32,8 +32,7 @@ def test_the_first_screen_follows_a_real_plant_without_being_reloaded(local, dev
     shows(browser, ".findings tr:first-child", "plc1 device pump: cannot connect")
     assert text_of(browser, ".line.problem") == ["plc1 to pump: failing ✕"]
     assert browser.title.startswith("(")
-    order = "return document.querySelector('.findings').offsetTop < document.querySelector('figure').offsetTop"
-    assert browser.execute_script(order)
+    assert text_of(browser, ".findings ~ figure")
     fetched = browser.execute_script(
         "return performance.getEntriesByType('resource').map(e => e.name)"
     )

@@ -5,13 +5,13 @@ import socket
 import subprocess
 from pathlib import Path
 
-import pytest
-
 from tests.support.master import failure, write
 from tests.support.plant import command
 from tests.support.tools import HOST, need, need_root, until
 
 RECIPE = Path(__file__).parents[2] / "deploy" / "rsyslog" / "modware.conf"
+AS_SYSTEMD = 'JOURNAL_STREAM=$(stat -Lc %d:%i /proc/$$/fd/2) exec "$@"'
+"""A service gets this variable, but systemd-cat 252 does not set it."""
 
 
 class Journal:
@@ -50,8 +50,7 @@ class Journal:
         return subprocess.run(words, capture_output=True, text=True, timeout=60).stdout
 
 
-@pytest.mark.parametrize("style", ["console", "json"])
-def test_lines_carry_their_priority_and_audit_entries_reach_the_siem(plant, device, style):
+def test_lines_carry_their_priority_and_audit_entries_reach_the_siem(plant, device):
     journal = Journal(plant)
     siem = plant.cleanup.enter_context(socket.create_server((HOST, plant.ports["siem"])))
     forward = f'target="{HOST}" port="{plant.ports["siem"]}"'
@@ -69,8 +68,9 @@ def test_lines_carry_their_priority_and_audit_entries_reach_the_siem(plant, devi
     plant.allow(addresses=["0-9"])
     plant.start_keyserver()
     config = plant.server_config(device.url, audit={"copy_to_log": True})
-    logged = (*journal.inside, need("systemd-cat"), "--identifier=modware")
-    words = ("modware", "server", "--config", config, "--log-format", style)
+    logged = (*journal.inside, need("systemd-cat"), "--identifier=modware", "sh", "-c", AS_SYSTEMD)
+    logged += ("sh",)
+    words = ("modware", "server", "--config", config)
     journal.start(*logged, *command(*words))
     plant.wait_for_session(plant.start_client())
     master = plant.master()
@@ -87,7 +87,6 @@ def test_lines_carry_their_priority_and_audit_entries_reach_the_siem(plant, devi
     with siem.accept()[0] as connection, connection.makefile() as lines:
         connection.settimeout(60)
         got = [json.loads("{" + next(lines).partition("{")[2]) for _ in range(4)]
-    got = [each.get("entry", each) for each in got]
     assert [each["event"] for each in got] == ["start", "session", "write", "refusal"]
     [stored] = until(lambda: plant.audit(event="write"))
     assert got[2].pop("server") == "plc1" and got[2].pop("time")

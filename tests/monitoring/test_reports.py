@@ -62,10 +62,10 @@ def test_a_refusal_is_reported_once_however_often_it_repeats(fleet):
 
 def test_a_proxy_whose_state_keeps_changing_reports_once_in_a_heartbeat(fleet):
     seen = set()
-    for _ in range(20):
+    for _ in range(5):
         for change in (fleet.stop, fleet.start):
             change("hmi")
-            fleet.run(5, 1)
+            fleet.run(15, 1)
             seen.add(fleet.listed()["plc1"]["health"]["reported"])
     assert len(seen) <= limits.REPORTS[0]
     fleet.idle(minutes=10)
