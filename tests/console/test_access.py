@@ -66,6 +66,7 @@ def test_the_command_serves_tls_behind_a_password_without_any_private_key(plant)
         key.unlink()
     tls, port = Authority(plant.path).issue("console"), plant.ports["console"]
     (plant.path / "password").write_text(PASSWORD + "\r\n")
+    (plant.path / "password").chmod(0o600)
     words = ("keyserver", "console", "--dir", plant.directory, "--listen", f"{HOST}:{port}")
     words += ("--tls-cert", tls["cert"], "--tls-key", tls["key"])
     console = plant.spawn(
