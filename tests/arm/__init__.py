@@ -1,0 +1,1 @@
+"""`make test-arm`: the demo and the protocol's vectors on an emulated 64-bit ARM processor."""
