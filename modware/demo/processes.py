@@ -13,7 +13,7 @@ from typing import Any
 
 from modware.errors import SetupError
 
-_PATIENCE = 60.0  # a Raspberry Pi makes an RSA key slowly
+_PATIENCE = 300.0  # for a service to start, on the slowest computer
 
 
 def free_port(preferred: int = 0) -> int:
@@ -79,6 +79,7 @@ class Processes:
         return await self._start(*words, "--log-format", "json")
 
     async def run(self, *words: str) -> None:
+        """Without a time limit, since the command may make a key."""
         command = await self._start(*words)
         await asyncio.shield(command.reader)
         if await command.process.wait():

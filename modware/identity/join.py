@@ -13,7 +13,7 @@ from modware.protocol.control import Control, Join, Joined
 from modware.protocol.crypto import PrivateKey
 from modware.protocol.times import larger
 from modware.protocol.token import Token
-from modware.runtime import files
+from modware.runtime import files, notices, tasks
 from modware.transport.address import Address
 from modware.transport.handler import Handler
 from modware.transport.handshakes import time_limit
@@ -79,7 +79,8 @@ async def join(
     if directory.is_keyserver(path):
         raise SetupError("already_initialised", f"{path} holds a KeyServer; choose another --keys")
     files.make_directory(path)
-    key = await asyncio.to_thread(KeyRing(path).first, pkcs11)
+    with notices.making_key():  # before any connection, so no time limit runs meanwhile
+        key = await tasks.in_key_maker(KeyRing(path).first, pkcs11, in_token=bool(pkcs11))
     failures: dict[Address, str] = {}
     slow = False
     rounds = _SLOW_ROUNDS if larger(token.times).patience else 1
