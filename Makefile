@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 # ansible-core imports an algorithm that `cryptography` warns about at every start.
 QUIET := PYTHONWARNINGS=ignore:DSA
 
-.PHONY: demo test test-long lint bench fuzz soak links lab deploy wheelhouse clean
+.PHONY: demo test test-long test-arm lint bench fuzz soak links lab deploy wheelhouse clean
 
 demo: $(VENV)/.runtime
 	@$(BIN)/modware demo $(ARGS)
@@ -16,6 +16,9 @@ test: $(VENV)/.dev
 
 test-long: $(VENV)/.dev $(VENV)/.protocols
 	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m long $(ARGS)
+
+test-arm: $(VENV)/.dev
+	nice $(BIN)/python -m tests.arm $(ARGS)
 
 lint: $(VENV)/.dev $(VENV)/.lint
 	$(BIN)/ruff check .

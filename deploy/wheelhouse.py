@@ -16,7 +16,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 CONSTRAINTS = ROOT / "constraints.txt"
-EXTRAS = "serial,mqtt,pkcs11,postgres,console,xlsx"
+# uvloop is named, since pip reads markers for this machine and not for the hosts.
+EXTRAS = "serial,mqtt,pkcs11,postgres,console,xlsx,uvloop"
 GLIBC_MINORS = range(17, 37)  # up to Debian 12's
 
 

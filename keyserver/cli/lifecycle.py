@@ -8,6 +8,7 @@ from keyserver.cli import options
 from keyserver.fleet import authority, backup, upkeep
 from keyserver.fleet.directory import DataDirectory, initialise
 from modware.cli import common
+from modware.runtime import notices
 from modware.transport.address import Address
 
 
@@ -29,9 +30,11 @@ def init(
 ) -> None:
     """Make the KeyServer's key and database."""
     listed = [str(address) for address in addresses]
-    data_dir = initialise(
-        directory, listed, options.actor(), database=database, passphrase=passphrase, pkcs11=pkcs11
-    )
+    with notices.making_key():
+        data_dir = initialise(
+            directory, listed, options.actor(),
+            database=database, passphrase=passphrase, pkcs11=pkcs11,
+        )  # fmt: skip
     click.echo(
         f"KeyServer ready in {directory}, with key {data_dir.fleet().fingerprint.hex()[:16]}."
     )

@@ -15,6 +15,7 @@ from keyserver.fleet.snapshot import SELF, Fleet
 from modware.cli import common
 from modware.errors import SetupError
 from modware.identity.directory import Role
+from modware.runtime import notices
 
 
 @click.command()
@@ -53,7 +54,8 @@ def enroll(
     data_dir = options.open_data_dir(directory, passphrase)
     details = EnrollmentRequest(name, role, description, replace)
     if out:
-        enroll_to_directory(data_dir, details, out, options.actor(), escrow=escrow)
+        with notices.making_key():
+            enroll_to_directory(data_dir, details, out, options.actor(), escrow=escrow)
         click.echo(f"Enrolled {role} {name}. Move {out} to its box, and keep no copy.")
     else:
         click.echo(enroll_with_token(data_dir, details, expires, options.actor()))

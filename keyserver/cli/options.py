@@ -41,8 +41,10 @@ def read_passphrase(path: Path) -> bytes:
 
 
 def _passphrase(
-    _context: click.Context, _option: click.Parameter, path: Path | None
+    context: click.Context, _option: click.Parameter, path: Path | None
 ) -> bytes | None:
+    if context.resilient_parsing:  # the shell is completing a word, and the file may be a pipe
+        return None
     return (
         read_passphrase(path)
         if path

@@ -10,6 +10,7 @@ from keyserver.fleet import authority, enrollment, problems
 from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.snapshot import SELF
 from modware.errors import SetupError
+from modware.runtime import notices
 
 
 @click.command()
@@ -29,7 +30,8 @@ def rotate(name: str, wait: float, force: bool, passphrase: bytes | None, direct
     """Replace a proxy's key without a break. The name "keyserver" rotates the KeyServer's own."""
     data_dir = options.open_data_dir(directory, passphrase)
     if name == SELF:
-        authority.rotate(data_dir, data_dir.fleet(), options.actor())
+        with notices.making_key():
+            authority.rotate(data_dir, data_dir.fleet(), options.actor())
         key = authority.present(data_dir)[1].public.fingerprint.hex()[:16]
         return click.echo(
             f"The KeyServer's key is now {key}. Proxies follow when they connect. Make a backup."

@@ -3,7 +3,7 @@
 import time
 from typing import NamedTuple
 
-from keyserver.fleet import authority, enrollment, problems
+from keyserver.fleet import enrollment, problems
 from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.presence import Presence
 from keyserver.fleet.snapshot import SELF, Fleet, revision
@@ -36,8 +36,10 @@ def maintain(data_dir: DataDirectory, fleet: Fleet, policy: RotationPolicy) -> N
         with data_dir.store.change(ACTOR) as change:
             for key in aged[:_ROTATIONS_AT_ONCE]:
                 enrollment.ask_to_rotate(change, key.name, key.fingerprint)
-    if fleet.authority[-1].created < born_before:
-        authority.rotate(data_dir, fleet, ACTOR)
+
+
+def own_key_is_due(fleet: Fleet, policy: RotationPolicy) -> bool:
+    return 0 < policy.max_key_age < time.time() - fleet.authority[-1].created
 
 
 def _finish_rotations(data_dir: DataDirectory, fleet: Fleet) -> None:

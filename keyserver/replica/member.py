@@ -12,6 +12,7 @@ from keyserver.replica.rule_timer import RuleTimer
 from keyserver.replica.tickets import TicketIssuer
 from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import LinkError, ModwareError, ProtocolError
+from modware.identity import keyfile
 from modware.protocol import limits
 from modware.protocol.control import (
     Applied,
@@ -28,7 +29,7 @@ from modware.protocol.control import (
 from modware.protocol.crypto import Label, PrivateKey, PublicKey, SoftwareKey
 from modware.protocol.handshake import Hello
 from modware.runtime.events import Events, log
-from modware.runtime.tasks import Background
+from modware.runtime.tasks import Background, in_key_maker
 from modware.transport import handshakes
 from modware.transport.address import Address, ip_of
 from modware.transport.connection import Connection
@@ -158,21 +159,26 @@ class MemberSession(Handler):
 
     async def _offered(self, offer: NewKey) -> None:
         try:
-            await self._watcher.write(self._accept, offer)
+            await self._watcher.write(self._accept, *await in_key_maker(self._check, offer))
         except ModwareError as error:
             self.connection.close(error)  # it offers the key again when it reconnects
         finally:
             self._offering = False
 
-    def _accept(self, offer: NewKey) -> None:
-        key, data_dir, escrow = PublicKey(offer.public_key), self._watcher.data_dir, None
+    def _check(self, offer: NewKey) -> tuple[PublicKey, SoftwareKey | None]:
+        """The key, and its private half if that is to be escrowed."""
+        key, private = PublicKey(offer.public_key), None
         if not key.verifies(Label.NEW_KEY, new_key_statement(self.name, key.der), offer.signature):
             raise ProtocolError("bad_signature", "the new key has not signed its own offer")
         if offer.escrow and self._watcher.fleet.keys[self.key.fingerprint].escrow:
-            private = SoftwareKey.from_pem(offer.escrow)
+            private = keyfile.parse_untrusted(offer.escrow)
             if private.public.der != key.der:
                 raise ProtocolError("bad_key", "the key to escrow is not the key offered")
-            escrow = authority.escrow(data_dir, self._watcher.fleet, private)
+        return key, private
+
+    def _accept(self, key: PublicKey, private: SoftwareKey | None) -> None:
+        data_dir = self._watcher.data_dir
+        escrow = authority.escrow(data_dir, self._watcher.fleet, private) if private else None
         with data_dir.store.change(f"{self.name} at {self.connection.remote.host}") as change:
             enrollment.accept_new_key(change, self.name, self.key.fingerprint, key, escrow)
 

@@ -7,7 +7,7 @@ import time
 from time import monotonic
 from typing import Any
 
-from keyserver.fleet import presence, upkeep
+from keyserver.fleet import authority, presence, upkeep
 from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.presence import PresenceRecord
 from keyserver.fleet.snapshot import RETIRED, SELF
@@ -18,7 +18,8 @@ from keyserver.replica.reporter import PresenceReporter
 from keyserver.replica.rule_timer import RuleTimer
 from keyserver.replica.tickets import TicketIssuer
 from keyserver.replica.watcher import DatabaseWatcher
-from modware.errors import LinkError, ModwareError, Refused
+from modware.errors import LinkError, ModwareError, Refused, SetupError
+from modware.identity.keyring import KeyRing
 from modware.identity.lane import lane_of
 from modware.identity.rotation import describe_stuck
 from modware.protocol import verifyhost
@@ -182,6 +183,8 @@ class KeyServer:
             try:
                 await self.rule_timer.delete_ended()
                 await watcher.write(upkeep.maintain, watcher.data_dir, watcher.fleet, self._policy)
+                if upkeep.own_key_is_due(watcher.fleet, self._policy):
+                    await self._rotate_own_key()
                 if watcher.fleet.revision != looked[0] or monotonic() - looked[1] > _STUCK_CHECK:
                     looked = (watcher.fleet.revision, monotonic())
                     self._set_stuck(
@@ -191,6 +194,19 @@ class KeyServer:
                     )
             except ModwareError as error:
                 self.events.failed(error, "", "upkeep failed")
+
+    async def _rotate_own_key(self) -> None:
+        """Make the key first, away from the database's writer, which joins and presence need."""
+        data_dir, fleet = self.watcher.data_dir, self.watcher.fleet
+        ring = KeyRing(data_dir.path, data_dir.passphrase)  # the writer goes on using its own
+        try:
+            await tasks.in_key_maker(
+                ring.successor, fleet.fingerprint, in_token=data_dir.ring.in_token
+            )
+        except SetupError as error:
+            if error.code != "no_keys":  # `rotate` tells a lost key from one that was rotated
+                raise
+        await self.watcher.write(authority.rotate, data_dir, fleet, upkeep.ACTOR)
 
     def _set_stuck(self, stuck: dict[str, list[str]]) -> None:
         before, self.stuck = self.stuck, stuck

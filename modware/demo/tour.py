@@ -23,6 +23,7 @@ from modware.errors import SetupError, os_reason, printable
 from modware.modbus import mbap
 from modware.protocol.frames import Kind
 from modware.protocol.records import HEADER_SIZE, TAG_SIZE
+from modware.runtime import notices
 from modware.transport import sockets
 from modware.transport.address import DEFAULT_PORT, Address
 
@@ -171,13 +172,14 @@ class Tour:
     async def _start(self, plc: Address, port: int) -> Address:
         keyserver, tap = f"{_HOST}:{free_port()}", await self._tap.open()
         self._closers.callback(self._tap.close)
-        await self._keyserver("init", "--address", keyserver)
-        await asyncio.gather(
-            self._keyserver("enroll", "hmi", "--role", "client", "--out", "hmi"),
-            self._keyserver(
-                "enroll", "plc1", "--role", "server", "--address", str(tap), "--out", "plc1"
-            ),
-        )
+        with notices.making_key():
+            await self._keyserver("init", "--address", keyserver)
+            await asyncio.gather(
+                self._keyserver("enroll", "hmi", "--role", "client", "--out", "hmi"),
+                self._keyserver(
+                    "enroll", "plc1", "--role", "server", "--address", str(tap), "--out", "plc1"
+                ),
+            )
         if self._device:
             await self._keyserver("allow", "hmi", "plc1", "--function", "1-4")
         else:

@@ -4,6 +4,8 @@ import base64
 import binascii
 import os
 import re
+import subprocess
+import sys
 
 import msgspec
 from cryptography.exceptions import InvalidTag
@@ -54,6 +56,31 @@ def generate(passphrase: bytes | None = None, pkcs11: str | None = None) -> byte
 
     reference = TokenKeyReference(pkcs11, generate_in_token(pkcs11))
     return _armour(_IN_TOKEN, msgspec.json.encode(reference))
+
+
+_CHECK = """
+import sys
+from cryptography.hazmat.primitives.serialization import load_pem_private_key
+load_pem_private_key(sys.stdin.buffer.read(), None)
+"""
+
+
+def parse_untrusted(pem: bytes) -> SoftwareKey:
+    """A peer's key. Blocks.
+
+    `cryptography` holds the GIL while it tests the primes, and on a small computer that would stop
+    the event loop for longer than the watchdog allows. So a child process tests them. Unless it
+    vouches for the key, they are tested here too.
+    """
+    command = [sys.executable, "-P", "-c", _CHECK]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+    try:
+        subprocess.run(
+            command, input=pem, env=environment, capture_output=True, check=True, timeout=600
+        )
+    except (OSError, subprocess.SubprocessError):
+        return SoftwareKey.from_pem(pem)
+    return SoftwareKey.from_pem(pem, trusted=True)
 
 
 def destroy_in_token(content: bytes) -> None:

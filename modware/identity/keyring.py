@@ -31,6 +31,11 @@ class KeyRing:
         self.destroyed: list[int] = []
         """Older generations whose key is gone from its token, as a restore can leave them."""
 
+    @property
+    def in_token(self) -> bool:
+        """Whether any key is in an HSM or TPM."""
+        return any(keyfile.token_reference(held.content) for held in self._held)
+
     def _path(self, generation: int) -> Path:
         return self._directory / f"private-{generation}.pem"
 

@@ -173,7 +173,15 @@ def destroy(uri: str, key_id: bytes) -> None:
 
 @functools.cache
 def _scratch_key() -> rsa.RSAPrivateKey:
-    return rsa.generate_private_key(crypto.EXPONENT, crypto.KEY_BITS)
+    """From two known primes, since a small computer cannot find any within a handshake's time.
+
+    It keeps nothing secret: what is encrypted to it never leaves `_decode_oaep`.
+    """
+    p, q, e = 2**1536 - 3453, 2**1536 - 4977, crypto.EXPONENT
+    d = pow(e, -1, (p - 1) * (q - 1))
+    public = rsa.RSAPublicNumbers(e, p * q)
+    numbers = rsa.RSAPrivateNumbers(p, q, d, d % (p - 1), d % (q - 1), pow(q, -1, p), public)
+    return numbers.private_key(unsafe_skip_rsa_key_validation=True)
 
 
 def _decode_oaep(label: Label, encoded: bytes) -> bytes:
@@ -227,7 +235,6 @@ class TokenKey:
 
         try:
             plaintext, padded = self._use(ObjectClass.PRIVATE_KEY, decrypt)
-            # Outside the lock, since the first time makes a key.
             return _decode_oaep(label, plaintext) if padded else bytes(plaintext)
         except ValueError:
             raise ProtocolError("bad_wrapping", "the secret was not wrapped for us") from None

@@ -88,7 +88,9 @@ class DirectoryWriter:
                 "pinned the KeyServer's new key", key=identity.keyserver.fingerprint.hex()[:16]
             )
         before = identity.ring.keys.keys()
-        offer = await asyncio.to_thread(update_key_files, identity, roster)
+        offer = await tasks.in_key_maker(
+            update_key_files, identity, roster, in_token=identity.ring.in_token
+        )
         if identity.ring.keys.keys() != before:
             self._owner.on_keys_changed()
         if offer:

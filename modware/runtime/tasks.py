@@ -4,9 +4,10 @@ import asyncio
 import contextlib
 import math
 import os
+import threading
 import time
 from collections.abc import Callable, Coroutine, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -18,6 +19,36 @@ _key_threads = ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "keys")
 def in_key_thread(operation: Callable[..., T], *arguments: Any) -> asyncio.Future[T]:
     """Run a private-key operation."""
     return asyncio.get_running_loop().run_in_executor(_key_threads, operation, *arguments)
+
+
+class _OwnThread(Executor):
+    def __init__(self, daemon: bool) -> None:
+        self._daemon = daemon
+
+    def submit(self, operation: Callable[..., T], /, *arguments: Any, **named: Any) -> Future[T]:
+        future: Future[T] = Future()
+        future.set_running_or_notify_cancel()
+
+        def run() -> None:
+            try:
+                future.set_result(operation(*arguments, **named))
+            except BaseException as error:
+                future.set_exception(error)
+
+        threading.Thread(target=run, name="key-maker", daemon=self._daemon).start()
+        return future
+
+
+def in_key_maker(
+    operation: Callable[..., T], *arguments: Any, in_token: bool = False
+) -> asyncio.Future[T]:
+    """Run an operation that may make a key, which takes a small computer minutes.
+
+    It holds up no other work, and the process may exit in the middle of it. The exit does wait
+    for a token, which would otherwise be left with a key that no file names.
+    """
+    executor = _OwnThread(daemon=not in_token)
+    return asyncio.get_running_loop().run_in_executor(executor, operation, *arguments)
 
 
 async def cancel(tasks: Iterable[asyncio.Task[Any] | None]) -> None:

@@ -89,6 +89,7 @@ def test_all_keys_rotate_by_age_and_only_by_age(local, admin, device):
     old = {name: live_keys(local, name)[0] for name in ("hmi", "plc1", "keyserver")}
     make_older(local, 364)
     upkeep.maintain(local.data_dir, local.data_dir.fleet(), RotationPolicy())
+    assert not upkeep.own_key_is_due(local.data_dir.fleet(), RotationPolicy())
     assert not [action for action, _ in admin.actions() if action == "rotate"]
     with unbroken_traffic(local, device):
         make_older(local, 2)
@@ -100,6 +101,7 @@ def test_a_key_age_of_zero_turns_rotation_off(local, admin):
     local.enroll_pair()
     make_older(local, 4000)
     upkeep.maintain(local.data_dir, local.data_dir.fleet(), RotationPolicy(max_key_age=0))
+    assert not upkeep.own_key_is_due(local.data_dir.fleet(), RotationPolicy(max_key_age=0))
     assert not [action for action, _ in admin.actions() if action == "rotate"]
 
 
