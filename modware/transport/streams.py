@@ -76,7 +76,7 @@ class StreamSocket(asyncio.Protocol):
         self._send_held(now)
 
     def eof_received(self) -> bool:
-        self._look_for_error()  # uvloop reports a reset that follows data as a clean end
+        self._look_for_error()  # uvloop 0.21 reports a reset that follows data as a clean end
         self.stream.socket_ended = True
         self._send_held(monotonic())
         return True

@@ -1,6 +1,7 @@
 """Bytes arrive whole, once and in order, or the connection is reset."""
 
 import asyncio
+import select
 import signal
 import socket
 
@@ -83,6 +84,20 @@ def test_a_reset_at_one_end_is_a_reset_at_the_other_even_right_behind_data(rig):
 
         rig.site.call(last_words)  # on the proxies' thread, so that they see both at once
         assert read_to_end(ends[1 - side])[1] == "reset"
+
+
+def test_a_reset_that_the_event_loop_calls_an_end_is_still_a_reset(local):
+    rig = StreamRig(local).start()
+    master, device = rig.open()
+    [at_server] = rig.server._streams["rtu"].stats.sockets
+
+    def as_uvloop_0_21_does():
+        abort(device)
+        select.select([at_server.transport.get_extra_info("socket")], [], [], 20)
+        at_server.eof_received()
+
+    local.call(as_uvloop_0_21_does)
+    assert read_to_end(master) == (b"", "reset")
 
 
 def test_a_master_that_vanishes_after_closing_its_half_frees_the_device(rig):
