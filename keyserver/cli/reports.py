@@ -20,6 +20,8 @@ def _survey(directory: Path) -> Survey:
 
 def _print_problems(survey: Survey, proxy: dict[str, Any]) -> None:
     name, health = proxy["name"], proxy["health"]
+    if absence := survey.absence(name):
+        click.echo(f"PROBLEM: {absence}")
     for text in proxy["problems"]:
         if text not in survey.found[name]:
             text = f"{name} reported {output.ago(health['age'])}: {text}"
@@ -66,11 +68,13 @@ def list_command(as_json: bool, directory: Path) -> None:
                 output.ago(proxy["last_contact_age"]),
                 proxy["confirmed"],
                 proxy["version"],
-                len(proxy["problems"]) or None,
+                len(proxy["problems"]) + bool(survey.absence(proxy["name"])) or None,
             )
             for proxy in proxies
         ],
     )
+    if absence := survey.absence(SELF):
+        click.echo(f"PROBLEM: {absence}")
     for proxy in proxies:
         _print_problems(survey, proxy)
 

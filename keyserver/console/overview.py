@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 from keyserver.fleet.snapshot import SELF
 from keyserver.fleet.survey import Survey
-from modware.cli.output import ago
 
 PROBLEM, WARNING, UNKNOWN, OK = STATES = "problem", "warning", "unknown", "ok"
 """Worst first."""
@@ -38,28 +37,22 @@ class Overview:
             (finding for found in self._findings.values() for finding in found),
             key=lambda f: (STATES.index(f.state), self.proxies[f.name]["role"] != "server"),
         )
-        if not survey.presence.replicas:
-            text = (
-                "No KeyServer is running, so nothing here is current. The proxies go on with "
-                "their last rules; start `keyserver serve`"
-            )
-            self.findings.insert(0, Finding(PROBLEM, SELF, text))
+        if absence := survey.absence(SELF):
+            self.findings.insert(0, Finding(PROBLEM, SELF, absence))
         self._sessions: dict[str, dict[str, str | None]] = {}
 
     def _of_proxy(self, proxy: dict[str, Any]) -> Iterator[Finding]:
         name, health = proxy["name"], proxy["health"]
-        is_needed = bool(self.fleet.rules(name))
+        is_needed = self.survey.is_needed(name)
         if proxy["state"] == "not joined" and is_needed:
             yield Finding(WARNING, name, "It has rules, but its box has not joined yet")
-        if proxy["key"] and not proxy["online"] and is_needed and self.survey.presence.replicas:
-            last = ago(proxy["last_contact_age"])
-            text = f"It is not in touch with the KeyServer (last contact: {last}); check its box"
-            yield Finding(PROBLEM, name, text)
+        if absence := self.survey.absence(name):
+            yield Finding(PROBLEM, name, absence)
         for text in proxy["problems"]:
             if text in self.survey.found[name]:
                 yield Finding(PROBLEM, name, text)
             elif proxy["online"] or is_needed:
-                yield Finding(PROBLEM if is_needed else WARNING, name, text, health["age"])
+                yield Finding(PROBLEM, name, text, health["age"])
         for text in health["warnings"] if health and proxy["online"] else ():
             yield Finding(WARNING, name, text, health["age"])
 
@@ -94,22 +87,20 @@ class Overview:
             return Condition(OK, "up")
         return Condition(UNKNOWN, "no session reported")
 
-    def part(self, name: str, part: dict[str, Any]) -> Condition:
-        """Of a session, device, route or stream of that proxy."""
+    def part(self, name: str, kind: str, part: dict[str, Any]) -> Condition:
+        """Of one of that proxy's sessions, devices or streams, which is the `kind`."""
         if not self.proxies[name]["online"]:
             return Condition(UNKNOWN, "not known")
         if part["error"]:
             return Condition(PROBLEM, "failing")
-        is_stream = (
-            part in self.proxies[name]["health"]["streams"]
-        )  # which may never have been tried
-        return Condition(OK, "no fault" if is_stream else "working")
+        # A stream may never have been tried.
+        return Condition(OK, "no fault" if kind == "streams" else "working")
 
-    def equipment(self, server: str) -> list[dict[str, Any]]:
-        """Its devices and streams, those that fail first."""
-        health = self.proxies[server]["health"]
-        parts = [*health["devices"], *health["streams"]] if health else []
-        return sorted(parts, key=lambda part: not part["error"])
+    def equipment(self, server: str) -> list[tuple[str, dict[str, Any]]]:
+        """Its devices and streams, each with its kind. Those that fail come first."""
+        health = self.proxies[server]["health"] or {}
+        parts = [(kind, part) for kind in ("devices", "streams") for part in health.get(kind, ())]
+        return sorted(parts, key=lambda each: not each[1]["error"])
 
     def search(self, words: str) -> list[str]:
         """The names that hold each word, in any of what is shown of them. The worst come first."""
@@ -121,5 +112,5 @@ class Overview:
         proxy = self.proxies[name]
         texts = [proxy[key] for key in ("name", "role", "address", "state", "version")]
         texts += [self.condition(name).words, *(f.text for f in self._findings[name])]
-        texts += [part[key] for part in self.equipment(name) for key in ("name", "target")]
+        texts += [part[key] for _, part in self.equipment(name) for key in ("name", "target")]
         return "\n".join(filter(None, texts)).casefold()

@@ -46,8 +46,8 @@ class Picture:
     def _add_server(self, name: str) -> Box:
         overview = self._overview
         shown = [
-            (part["name"], overview.part(name, part), part["target"] or "")
-            for part in overview.equipment(name)
+            (part["name"], overview.part(name, kind, part), part["target"] or "")
+            for kind, part in overview.equipment(name)
         ]
         if len(shown) > _MOST_DEVICES:
             shown, rest = shown[: _MOST_DEVICES - 1], shown[_MOST_DEVICES - 1 :]

@@ -11,14 +11,12 @@ from typing import Any
 from aiohttp import web
 
 from keyserver.console.access import Access
+from keyserver.console.listener import ConsoleListener
 from keyserver.console.pages import Pages
 from keyserver.storage.store import Store
 from modware.errors import ModwareError, SetupError
-from modware.protocol import limits
 from modware.runtime.events import Events, log
-from modware.transport import sockets
 from modware.transport.address import Address
-from modware.transport.pending import PendingConnections
 
 _Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 _HEADERS = {
@@ -52,14 +50,13 @@ class Console:
         self.address, self._tls = listen, tls
         self._access = Access([listen.host, *hosts], password, self.events)
         self._pages, self._thread = Pages(store), ThreadPoolExecutor(1, "pages")
-        self._connections = PendingConnections(limits.MAX_CONSOLE_CONNECTIONS, self._drop)
         # Its log would quote a malformed request, with the password in it.
         silent = logging.Logger("aiohttp", logging.CRITICAL)
         self._runner = web.AppRunner(
             self._application(), access_log=None, logger=silent, handler_cancellation=True,
             shutdown_timeout=1,
         )  # fmt: skip
-        self._listener: asyncio.Server | None = None
+        self._listener: ConsoleListener | None = None
 
     def _application(self) -> web.Application:
         @web.middleware
@@ -108,26 +105,16 @@ class Console:
             return web.json_response({"healthy": False, "problems": [str(error)]}, status=503)
         return web.json_response({"healthy": True, "problems": []})
 
-    def _accept(self) -> asyncio.Protocol:
-        assert self._runner.server
-        connection = self._runner.server()
-        self._connections.enter(connection, "", limits.CONSOLE_TIMEOUT)
-        return connection
-
-    def _drop(self, connection: Any, _code: str) -> None:
-        if connection.transport:  # most have long finished
-            self.events.note("console_dropped", "", "dropped a slow or surplus connection")
-            connection.transport.abort()
-
     async def start(self) -> None:
         await self._runner.setup()
-        self._listener = await sockets.listen(self._accept, self.address, tls=self._tls)
-        self.address = sockets.bound(self._listener)
+        assert self._runner.server
+        self._listener = ConsoleListener(self.address, self._runner.server, self._tls, self.events)
+        self.address = self._listener.address
         log.info("console listening", on=f"http{'s' if self._tls else ''}://{self.address}/")
 
     async def stop(self) -> None:
         if self._listener:
-            self._listener.close()
+            await self._listener.close()
         await self._runner.cleanup()
         self._thread.shutdown(wait=False, cancel_futures=True)
 

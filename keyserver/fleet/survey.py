@@ -11,6 +11,11 @@ from keyserver.fleet import health, problems, wording
 from keyserver.fleet.presence import Presence
 from keyserver.fleet.snapshot import SELF, Fleet
 
+_NO_KEYSERVER = (
+    "No KeyServer is running, so nothing here is current. The proxies go on with their last "
+    "rules; start `keyserver serve`"
+)
+
 
 def when(seconds: float | None) -> str | None:
     if seconds is None:
@@ -31,6 +36,22 @@ class Survey:
 
     def _age(self, moment: float | None) -> int | None:
         return None if moment is None else max(0, round(self._now - moment))
+
+    def is_needed(self, name: str) -> bool:
+        """A box with no rule, or only timed ones, may well be switched off."""
+        pairs = self.fleet.rules(name).values()
+        return any(not rule.expiry for pair in pairs for rule in pair.values())
+
+    def absence(self, name: str) -> str | None:
+        """Words for the KeyServer, or for a proxy, that should be in touch and is not."""
+        presence = self.presence
+        if name == SELF:
+            has_served = any(map(presence.lanes, self.fleet.proxies))
+            return _NO_KEYSERVER if has_served and not presence.replicas else None
+        if presence.online(name) or not (presence.replicas and self.fleet.live_keys(name)):
+            return None
+        text = f"{name} is not in touch with the KeyServer; check its box and its network"
+        return text if self.is_needed(name) else None
 
     def keyserver(self) -> dict[str, Any]:
         return {

@@ -15,6 +15,7 @@ from modware.modbus.dialects import DIALECTS, STANDARD
 _MISSING = ("gap", "omitted")
 """They stand for entries that could have been anybody's doing."""
 _EVENTS = ("write", "refusal", "stream", *_MISSING)
+_MAY_HAVE_ACTED = ("ok", "broadcast", "outcome unknown", "opened")
 _TABLES = {1: "coil", 2: "discrete input", 4: "input register", 5: "coil", 15: "coil"}
 _UNKNOWN_TIME = datetime(1970, 1, 2, tzinfo=UTC)
 
@@ -120,29 +121,33 @@ class Question:
 
     def select(self, actions: Iterable[Action]) -> Iterator[Row]:
         for row, spans in actions:
-            if not self._concerns(row):
+            if not (self._is_in_period(row) and self.client in (None, row.client or self.client)):
                 continue
-            if self.address is None or row.event in _MISSING:
+            if row.event in _MISSING:
                 yield row
-            elif any(first <= self.address <= last for first, last in spans):
-                if len(row.values) > 1 and self.address in row.values:
-                    block = row.what.partition(" = ")[0]
-                    table = block.partition("s ")[0]
-                    row.what = f"{table} {self.address} = {row.values[self.address]}, in {block}"
-                yield row
-            elif not spans and row.outcome in ("ok", "broadcast", "outcome unknown", "opened"):
-                self.unreadable += 1
+            elif self.address is None:
+                if self._is_at_device(row):
+                    yield row
+            elif not spans:  # a stream's name does not say which device or unit it leads to
+                concerned = row.event == "stream" or self._is_at_device(row)
+                self.unreadable += concerned and row.outcome in _MAY_HAVE_ACTED
+            elif self._is_at_device(row) and any(a <= self.address <= b for a, b in spans):
+                yield _singling_out(row, self.address)
 
-    def _concerns(self, row: Row) -> bool:
-        if row.time != _UNKNOWN_TIME and (
-            (self.since and row.time < self.since) or (self.until and row.time > self.until)
-        ):
+    def _is_in_period(self, row: Row) -> bool:
+        """A gap is noted when it ends, so one that comes after the period may cover it."""
+        if self.since and row.time < self.since and row.time != _UNKNOWN_TIME:
             return False
-        if row.event in _MISSING:
-            return row.client is None or self.client in (None, row.client)
+        return row.event == "gap" or not (self.until and row.time > self.until)
+
+    def _is_at_device(self, row: Row) -> bool:
         any_unit = self.unit is None or row.outcome == "broadcast"
-        return (
-            self.client in (None, row.client)
-            and self.device in (None, row.device)
-            and (any_unit or self.unit == row.unit)
-        )
+        named = self.device in (None, row.device, f"{row.server}/{row.device}")
+        return named and (any_unit or self.unit == row.unit)
+
+
+def _singling_out(row: Row, address: int) -> Row:
+    if len(row.values) > 1 and address in row.values:
+        block = row.what.partition(" = ")[0]
+        row.what = f"{block.partition('s ')[0]} {address} = {row.values[address]}, in {block}"
+    return row

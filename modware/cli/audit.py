@@ -2,6 +2,7 @@
 
 import dataclasses
 import heapq
+import os
 import sys
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -23,6 +24,7 @@ MAX_TRUST = 512 * 2**20
 """Bytes. A key takes 150, so this fits 100,000 proxies with 15 keys each, even in UTF-16."""
 MAX_PREAMBLE = 2**20
 """A log may have any size, and is read line by line. Its first entry must be within this."""
+_CLOSED_PIPE = 141  # as the shell reports SIGPIPE
 
 
 class _Key(msgspec.Struct):
@@ -130,8 +132,12 @@ def show(
     ]
     answers = (question.select(filter(None, map(action_of, source))) for source in sources)
     write = audit_output.as_json if as_json else audit_output.as_csv if as_csv else None
-    count = (write or audit_output.as_text)(heapq.merge(*answers, key=lambda row: row.time))
-    sys.stdout.flush()
+    try:
+        count = (write or audit_output.as_text)(heapq.merge(*answers, key=lambda row: row.time))
+        sys.stdout.flush()
+    except BrokenPipeError:  # as with `| head`, which must not look like a finding
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(_CLOSED_PIPE)
     remarks = [] if count else ["No entry matches."]
     if not count and question.address and 40001 <= question.address <= 49999:
         remarks.append(f"Addresses count from 0, so try --address {question.address - 40001}.")
@@ -140,6 +146,7 @@ def show(
             f"{question.unreadable} streams or other functions could have changed it too; "
             "leave out --address to see them."
         )
+    remarks += [f"note  {log}: {text}" for log in reports for text in reports[log].notes]
     remarks += [f"FAILED  {log}: {text}" for log in reports for text in reports[log].problems]
     for remark in remarks:
         click.echo(printable(remark), err=True)

@@ -38,7 +38,7 @@ def _parts(entries: Iterable[dict[str, Any]]) -> list[Part]:
     parts = set()
     for entry in entries:
         error = entry["error"] or (entry.get("units_down") and describe_units(entry["units_down"]))
-        error = error or ("" if entry["up"] or "clients" in entry else "not connected")
+        error = error or entry.get("obstacle") or ("" if entry["up"] else "not connected")
         parts.add(Part(_text(entry["name"]), _text(entry.get("target")), _text(error)))
     return sorted(parts, key=lambda part: (not part.error, part.name, part.error))
 
@@ -92,7 +92,9 @@ class HealthReporter:
             self._heartbeat, (burst, per_second) = connection.times.heartbeat, limits.REPORTS
             self._rate = RateLimit((burst, 1 / max(1 / per_second, self._heartbeat)))
         report = build(self._status(), self._events)
-        if report != self._sent and self._rate.allow(None, now):
+        # Sessions that come and go must not use up the allowance for news of a fault.
+        is_fault_news = self._sent is None or report.problems != self._sent.problems
+        if report != self._sent and self._rate.allow(is_fault_news, now):
             self._sent = report
             aged = tuple(replace(each, age=max(0.0, now - each.age)) for each in report.refusals)
             connection.send_control(replace(report, refusals=aged))

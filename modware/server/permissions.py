@@ -26,11 +26,9 @@ class Permissions:
 
     def will_last(self, job: Job) -> bool:
         """Of an allowed request: whether it owes that to more than a timed rule."""
-        device, lasting = job.device, [rule for rule in self.rules if not rule.expiry]
-        unit = device.unit_for_rules(job.unit)
-        return any(
-            self.dry_run or r.matches(device.name, unit, job.pdu, device.dialect) for r in lasting
-        )
+        device, unit = job.device, job.device.unit_for_rules(job.unit)
+        matching = [r for r in self.rules if r.matches(device.name, unit, job.pdu, device.dialect)]
+        return any(not rule.expiry for rule in matching or self.rules)  # none match in a dry run
 
     def refusal(self, job: Job) -> str | None:
         """The reason code, if any. Also sets `hides_write`, which only the line can judge."""

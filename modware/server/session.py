@@ -126,7 +126,8 @@ class ClientSession(Handler):
             return self._refuse(job, NOT_SENT, "audit_failing", message)
         if job.master in self._hung_up:
             return self._refuse(job, NOT_SENT, "device_down", "its device connection has ended")
-        if self._learner.is_on and self._permissions.will_last(job):
+        # No rule can name function 0, and in what is learnt it stands for a stream.
+        if self._learner.is_on and pdu[0] and self._permissions.will_last(job):
             unit, spans = device.unit_for_rules(job.unit), device.dialect.spans(pdu)
             self._learner.count(
                 Use(self.name, device.name, pdu[0], unit, spans, is_read, bool(proof))

@@ -13,13 +13,7 @@ from typing import Any, TypeVar
 import psutil
 
 from modware.errors import LinkError, SetupError, os_reason
-from modware.protocol.limits import (
-    CONNECT_TIMEOUT,
-    HANDSHAKE_TIMEOUT,
-    MAX_DIALLED,
-    MAX_RATE_KEYS,
-    SOCKET_BUFFER,
-)
+from modware.protocol.limits import CONNECT_TIMEOUT, MAX_DIALLED, MAX_RATE_KEYS, SOCKET_BUFFER
 from modware.transport.address import Address, ip_of
 
 P = TypeVar("P", bound=asyncio.Protocol)
@@ -35,25 +29,15 @@ _reached: dict[Address, str] = {}
 
 
 async def listen(
-    factory: Callable[[], asyncio.Protocol],
-    address: Address,
-    *,
-    with_ipv4: bool = True,
-    tls: Any = None,
+    factory: Callable[[], asyncio.Protocol], address: Address, *, with_ipv4: bool = True
 ) -> asyncio.Server:
-    """On `[::]` it takes IPv4 too, unless told not to or something else has that port.
-
-    `tls` is an SSLContext.
-    """
+    """On `[::]` it takes IPv4 too, unless told not to or something else has that port."""
     loop = asyncio.get_running_loop()
-    options: dict[str, Any] = {"backlog": _BACKLOG}
-    if tls:
-        options |= {"ssl": tls, "ssl_handshake_timeout": HANDSHAKE_TIMEOUT}
     try:
         if with_ipv4 and (both := _dual_stack(address)):
-            server = await loop.create_server(factory, sock=both, **options)
+            server = await loop.create_server(factory, sock=both, backlog=_BACKLOG)
         else:
-            server = await loop.create_server(factory, address.host, address.port, **options)
+            server = await loop.create_server(factory, address.host, address.port, backlog=_BACKLOG)
     except OSError as error:
         raise cannot_listen(address, error) from None
     # Accepted sockets inherit these. Left alone they grow to megabytes, and uvloop hands over all

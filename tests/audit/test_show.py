@@ -121,9 +121,12 @@ def test_each_filter_and_several_logs_in_order_of_time(tmp_path):
 def test_what_the_log_cannot_say_is_not_hidden_by_a_filter(tmp_path):
     stream = {"event": "stream", "client": "laptop", "stream": "programming", "outcome": "opened"}
     log_of(tmp_path, [{"event": "gap", "lost": 7}, stream, entry(b"\x5a", pdu="")])
-    result = show(tmp_path, "--address", 5)
+    result = show(tmp_path, "--address", 5, "--unit", 1, "--device", "plc1/pump")
     assert "7 entries were lost" in result.stdout
     assert "2 streams or other functions could have changed it" in result.stderr
+    assert "7 entries were lost" in show(tmp_path, "--until", "2026-01-01").stdout
+    log_of(tmp_path, [{"event": "start", "server": "plc1"}] * 2)
+    assert "had not stopped cleanly" in show(tmp_path).stderr
 
 
 def test_an_enron_register_has_32_bits(tmp_path):

@@ -2,11 +2,11 @@
 
 import base64
 import socket
-import ssl
 
 import pytest
 import sqlalchemy as sa
 
+from keyserver.console.access import tls_context
 from keyserver.console.pages import Pages
 from keyserver.console.service import Console
 from keyserver.fleet.directory import DataDirectory
@@ -14,7 +14,7 @@ from keyserver.storage import schema
 from modware.protocol import limits
 from modware.transport.address import Address
 from tests.console.rig import get, invent_fleet, start_console
-from tests.support.certificates import Authority
+from tests.support.certificates import Authority, context
 from tests.support.errors import fails_with
 from tests.support.master import Master
 from tests.support.postgres import Postgres
@@ -73,29 +73,31 @@ def test_the_command_serves_tls_behind_a_password_without_any_private_key(plant)
         "console", (*words, "--password-file", plant.path / "password"), None, wait=False
     )
     until(lambda: console.lines("listening"), 60)
-    context = ssl.create_default_context(cafile=tls["ca"])
-    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    trusting = context(tls)
     for path in PATHS * 2:
-        assert get(port, path, context=context).status == 401
-        assert get(port, path, context=context, **basic(PASSWORD)).status == 200
+        assert get(port, path, context=trusting).status == 401
+        assert get(port, path, context=trusting, **basic(PASSWORD)).status == 200
     with pytest.raises(ConnectionError):
         get(port)
-    with context.wrap_socket(socket.create_connection((HOST, port)), server_hostname=HOST) as raw:
+    with trusting.wrap_socket(socket.create_connection((HOST, port)), server_hostname=HOST) as raw:
         raw.sendall(f"GET / HTTP/1.1\r\nAuthorization : {PASSWORD}\r\n\r\n".encode())
         assert b" 400 " in raw.recv(100)
     wrong = [basic(PASSWORD[:-1]), basic(""), {"Authorization": "Basic é"}] * 10
-    answers = [get(port, context=context, **headers).status for headers in wrong]
+    answers = [get(port, context=trusting, **headers).status for headers in wrong]
     assert set(answers[: limits.CONSOLE_GUESSES[0]]) == {401} and answers[-1] == 429
     assert console.stop() == 0 and PASSWORD[:-1] not in console.log()
 
 
-def test_idle_connections_are_dropped_and_keep_nobody_out(local, monkeypatch):
+@pytest.mark.parametrize("with_tls", [False, True])
+def test_idle_connections_are_dropped_and_keep_nobody_out(local, monkeypatch, with_tls):
     monkeypatch.setattr(limits, "MAX_CONSOLE_CONNECTIONS", 4)
     invent_fleet(local, 1)
-    port = start_console(local).address.port
+    table = Authority(local.path).issue("console")
+    tls = tls_context(table["cert"], table["key"]) if with_tls else None
+    port, trusting = start_console(local, tls=tls).address.port, tls and context(table)
     idle = [local.cleanup.enter_context(Master(port)) for _ in range(4)]
-    until(lambda: get(port).status == 200 and idle[0].is_closed())
-    monkeypatch.setattr(limits, "CONSOLE_TIMEOUT", 0.1)
+    assert get(port, context=trusting).status == 200 and idle[0].is_closed()
+    monkeypatch.setattr(limits, "CONSOLE_TIMEOUT", 0.5)
     assert local.cleanup.enter_context(Master(port)).is_closed()
 
 

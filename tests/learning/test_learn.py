@@ -42,6 +42,7 @@ def test_a_plants_traffic_becomes_rules_that_allow_it_and_no_other_write(local, 
     writes = [write(100, 1), write(101, 1), write(105, 1), block(200, 10)]
     for request in reads * 2:
         master.ask(request)
+    master.ask(bytes(5))
     rig.open()
     local.stop(rig.server)
     rig.server = local.start_server(device.url, stream=rig.at_server(), learn=True, dry_run=True)

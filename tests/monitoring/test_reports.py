@@ -67,14 +67,23 @@ def test_a_proxy_whose_state_keeps_changing_reports_once_in_a_heartbeat(fleet):
             change("hmi")
             fleet.run(15, 1)
             seen.add(fleet.listed()["plc1"]["health"]["reported"])
-    assert len(seen) <= limits.REPORTS[0]
+    assert len(seen) <= limits.REPORTS[0] + 1
+    fleet.cut("plc1", "plc1-device")
+    for _ in range(8):
+        fleet.poll("hmi", "plc1")
+    fleet.run(20)
+    assert fleet.listed()["plc1"]["problems"]  # a fault does not wait behind them
     fleet.idle(minutes=10)
     assert [session["name"] for session in fleet.listed()["plc1"]["health"]["sessions"]] == ["hmi"]
 
 
 def test_a_report_does_not_outlive_its_box(fleet):
     fleet.stop("plc1")
+    fleet.run(1)
     assert fleet.listed()["plc1"]["version"] == __version__
+    assert "PROBLEM: plc1 is not in touch with the KeyServer" in fleet.keyserver("list")
+    fleet.stop(KEYSERVER)
+    assert "PROBLEM: No KeyServer is running" in fleet.keyserver("list")
     fleet.keyserver("enroll", "plc1", "--role", "server", "--replace", "--out", fleet.path / "new")
     assert fleet.listed()["plc1"]["health"] is None
 
