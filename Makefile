@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 # ansible-core imports an algorithm that `cryptography` warns about at every start.
 QUIET := PYTHONWARNINGS=ignore:DSA
 
-.PHONY: demo test test-long test-arm lint bench fuzz soak links lab deploy wheelhouse clean
+.PHONY: demo test test-long test-arm lint bench fuzz soak links lab prove deploy wheelhouse clean
 
 demo: $(VENV)/.runtime
 	@$(BIN)/modware demo $(ARGS)
@@ -44,6 +44,10 @@ links: $(VENV)/.dev
 
 lab: $(VENV)/.dev $(VENV)/.ansible
 	$(BIN)/python -m tests.deployment.lab $(ARGS)
+
+# Needs `proverif` on the PATH: see docs/proofs.md.
+prove:
+	@$(PYTHON) proofs/prove.py $(ARGS)
 
 deploy: $(VENV)/.ansible
 	$(if $(INVENTORY),,$(error name the inventory, as in: make deploy INVENTORY=plant.yml))

@@ -43,7 +43,7 @@ class HostVerification:
         self._repeats = RateLimit(limits.TICKET_REPEATS)
         self._answers = RateLimit(limits.TICKET_ANSWERS)
         self._answered: dict[bytes, bytes] = {}
-        """By the ticket's hash, so that replaying tickets costs us and their client nothing."""
+        """By its challenge's hash, so that replaying tickets costs us and their client nothing."""
         self._macs: dict[str, str] = {}
         self._macs_expire = 0.0
 
