@@ -16,6 +16,7 @@ _MODULES = {
     "dissector": "dissector",
     "join": "join",
     "mqtt": "mqtt",
+    "reload": "reload",
     "server": "proxies",
     "status": "status",
 }

@@ -1,7 +1,7 @@
-"""A small HTTP endpoint for `modware status`, Prometheus and health checks.
+"""A small HTTP endpoint for `modware status` and `reload`, Prometheus and health checks.
 
-/metrics, /health and /ready are served where `metrics` says, if it is set. /status is served on a
-loopback port of its own, to whoever can read the secret in `<keys>/run/<pid>.json`.
+/metrics, /health and /ready are served where `metrics` says, if it is set. /status and /reload are
+served on a loopback port of their own, to whoever can read the secret in `<keys>/run/<pid>.json`.
 """
 
 import asyncio
@@ -18,6 +18,7 @@ from typing import Any, Protocol
 import psutil
 
 from modware import __version__
+from modware.daemon.reloading import Reloader
 from modware.errors import LinkError, ModwareError, SetupError
 from modware.protocol import limits
 from modware.protocol.rate import RateLimit
@@ -29,7 +30,12 @@ from modware.transport.pending import PendingConnections
 from modware.transport.sockets import bound, endpoint, listen
 
 _Reply = tuple[str, str, bytes]  # status, content type, body
+_Answer = Callable[[bytes, bytes], _Reply | asyncio.Future[_Reply]]  # from the method and path
+_READS = (b"GET", b"HEAD")
 _NOT_FOUND = ("404 Not Found", "text/plain", b"not found\n")
+
+RELOAD_TIMEOUT = 60.0
+"""Seconds that `modware reload` waits for the outcome."""
 
 
 class _Announcement(files.Stored, frozen=True):
@@ -53,8 +59,8 @@ class Service(Protocol):
 
 
 class Monitor:
-    def __init__(self, service: Service) -> None:
-        self._service = service
+    def __init__(self, service: Service, reloader: Reloader | None = None) -> None:
+        self._service, self._reloader = service, reloader
         self._secret = secrets.token_hex(16)
         self._listeners: list[asyncio.Server] = []
         self._run_file: Path | None = None
@@ -90,12 +96,15 @@ class Monitor:
         files.replace(path, files.dump(_Announcement(files.FORMAT, port, self._secret)))
         return path
 
-    async def _listen(self, address: Address, answer: Callable[[bytes], _Reply]) -> Address:
+    async def _listen(self, address: Address, answer: _Answer) -> Address:
         def evict(exchange: Any, _code: str) -> None:
             exchange.drop()
 
         pending = PendingConnections(limits.MAX_MONITOR_CONNECTIONS, evict)
-        listener = await listen(lambda: _Exchange(answer, pending, self._service.events), address)
+        # Those who wait for a reload know the secret, so strangers must not crowd them out.
+        waiting = PendingConnections(limits.MAX_MONITOR_CONNECTIONS, evict)
+        events = self._service.events
+        listener = await listen(lambda: _Exchange(answer, pending, waiting, events), address)
         self._listeners.append(listener)
         return bound(listener)
 
@@ -122,14 +131,32 @@ class Monitor:
             "links": links,
         }
 
-    def _private(self, path: bytes) -> _Reply:
-        if not hmac.compare_digest(path, f"/status/{self._secret}".encode()):
-            return _NOT_FOUND
-        return "200 OK", "application/json", json.dumps(self._status()).encode()
+    def _private(self, method: bytes, path: bytes) -> _Reply | asyncio.Future[_Reply]:
+        action, _, secret = path.rpartition(b"/")
+        if hmac.compare_digest(secret, self._secret.encode()):
+            if method in _READS and action == b"/status":
+                return _json(self._status())
+            if method == b"POST" and action == b"/reload":
+                return self._reload()
+        return _NOT_FOUND
 
-    def _public(self, path: bytes) -> _Reply:
+    def _reload(self) -> _Reply | asyncio.Future[_Reply]:
+        if self._reloader is None or not self._reloader.has_file:
+            return _json({"outcome": "no_file"})
+        reply: asyncio.Future[_Reply] = asyncio.get_running_loop().create_future()
+
+        def finish(done: asyncio.Future[str | None]) -> None:
+            reason = done.result()
+            reply.set_result(
+                _json({"outcome": "refused" if reason else "applied", "reason": reason})
+            )
+
+        self._reloader.ask().add_done_callback(finish)
+        return reply
+
+    def _public(self, method: bytes, path: bytes) -> _Reply:
         """Anybody may ask, and each fresh answer takes time from the requests."""
-        if path not in (b"/health", b"/ready", b"/metrics"):
+        if method not in _READS or path not in (b"/health", b"/ready", b"/metrics"):
             return _NOT_FOUND
         if self._renders.allow(path, time.monotonic()) or path not in self._rendered:
             self._rendered[path] = self._render(path)
@@ -143,6 +170,10 @@ class Monitor:
         from modware.daemon import metrics
 
         return "200 OK", metrics.CONTENT_TYPE, metrics.render(self._status())
+
+
+def _json(value: object) -> _Reply:
+    return "200 OK", "application/json", json.dumps(value).encode()
 
 
 def _verdict(key: str, problems: list[str]) -> _Reply:
@@ -162,47 +193,97 @@ def _outages(status: dict[str, Any]) -> Iterator[str]:
 
 def running(keys: Path) -> list[dict[str, Any]]:
     """The status of each process that runs with this directory. Blocks."""
-    import http.client
+    return [status for each in announced(keys) if (status := each.status())]
 
+
+def announced(keys: Path) -> list["Announced"]:
+    """The processes that have said that they run with this directory. Some may be dead."""
     found = []
     with files.explained("read", keys):
         paths = sorted((keys / "run").iterdir()) if (keys / "run").exists() else []
     for path in (path for path in paths if path.suffix == ".json"):
         try:
-            announced = files.load(path, _Announcement, "restart the service")
+            found.append(
+                Announced(path.stem, files.load(path, _Announcement, "restart the service"))
+            )
         except SetupError:
-            if path.exists():
+            if path.exists():  # else it has just stopped
                 raise
-            continue  # it has just stopped
-        connection = http.client.HTTPConnection("127.0.0.1", announced.port, limits.MONITOR_TIMEOUT)
-        try:
-            connection.request("GET", f"/status/{announced.secret}")
-            found.append(json.load(connection.getresponse()))
-        except TimeoutError:
-            raise LinkError(
-                "hung", f"process {path.stem} does not answer; restart the service"
-            ) from None
-        except (OSError, ValueError, http.client.HTTPException):
-            continue  # left behind by a process that was killed
-        finally:
-            connection.close()
     return found
 
 
+class Announced:
+    """A process, as a command reaches it. Each method blocks."""
+
+    def __init__(self, pid: str, announcement: _Announcement) -> None:
+        self.pid, self._announcement = pid, announcement
+
+    def status(self) -> dict[str, Any] | None:
+        """None if its file was left behind by a process that was killed."""
+        import http.client
+
+        try:
+            return self._ask("GET", "status", limits.MONITOR_TIMEOUT)
+        except TimeoutError:
+            raise LinkError(
+                "hung", f"process {self.pid} does not answer; restart the service"
+            ) from None
+        except (OSError, ValueError, http.client.HTTPException):
+            return None
+
+    def reload(self) -> None:
+        """Returns once the file is in force. Only for a process that has given its status."""
+        import http.client
+
+        try:
+            answer = self._ask("POST", "reload", RELOAD_TIMEOUT)
+        except (OSError, ValueError, http.client.HTTPException):
+            raise LinkError(
+                "reload_unknown",
+                f"stopped, or gave no outcome within {RELOAD_TIMEOUT:g} s, so the reload may or "
+                "may not be applied; see its log",
+            ) from None
+        if answer is None:
+            raise SetupError(
+                "too_old", "too old to know `modware reload`; restart it, or send it SIGHUP"
+            )
+        if answer["outcome"] == "no_file":
+            raise SetupError(
+                "no_config", "has no configuration file to read again; restart it to change it"
+            )
+        if answer["outcome"] != "applied":
+            raise SetupError(
+                "reload_refused", f"refused, and keeps the old configuration: {answer['reason']}"
+            )
+
+    def _ask(self, method: str, action: str, seconds: float) -> dict[str, Any] | None:
+        import http.client
+
+        connection = http.client.HTTPConnection("127.0.0.1", self._announcement.port, seconds)
+        with contextlib.closing(connection):
+            connection.request(method, f"/{action}/{self._announcement.secret}")
+            response = connection.getresponse()
+            return json.load(response) if response.status == 200 else None
+
+
 class _Exchange(asyncio.Protocol):
-    """One GET and its answer."""
+    """One request and its answer."""
 
     def __init__(
-        self, answer: Callable[[bytes], _Reply], pending: PendingConnections, events: Events
+        self,
+        answer: _Answer,
+        pending: PendingConnections,
+        waiting: PendingConnections,
+        events: Events,
     ) -> None:
-        self._answer, self._pending_connections, self._events = answer, pending, events
+        self._answer, self._events = answer, events
+        self._pending_connections, self._waiting = pending, waiting
         self._request = b""
 
     def connection_made(self, transport: Any) -> None:
         self._transport: asyncio.Transport = transport
-        self._pending_connections.enter(
-            self, endpoint(transport, "peername").host, limits.MONITOR_TIMEOUT
-        )
+        self._host = endpoint(transport, "peername").host
+        self._pending_connections.enter(self, self._host, limits.MONITOR_TIMEOUT)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._pending_connections.leave(self)
@@ -213,14 +294,25 @@ class _Exchange(asyncio.Protocol):
         self._transport.abort()
 
     def data_received(self, data: bytes) -> None:
+        if b"\r\n\r\n" in self._request:
+            return  # its answer is on the way
         self._request += data
         if len(self._request) > limits.MAX_MONITOR_REQUEST:
             self.drop()
         elif b"\r\n\r\n" in self._request:
             method, path, *_ = [*self._request.split(b" ", 2), b""]
-            status, kind, body = _NOT_FOUND
-            if method in (b"GET", b"HEAD"):
-                status, kind, body = self._answer(path.partition(b"?")[0])
+            reply = self._answer(method, path.partition(b"?")[0])
+            if isinstance(reply, tuple):
+                self._send(method, reply)
+            else:
+                self._pending_connections.leave(self)
+                self._pending_connections = self._waiting
+                self._waiting.enter(self, self._host, RELOAD_TIMEOUT)
+                reply.add_done_callback(lambda done: self._send(method, done.result()))
+
+    def _send(self, method: bytes, reply: _Reply) -> None:
+        if not self._transport.is_closing():
+            status, kind, body = reply
             head = f"HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {len(body)}\r\n"
             body = b"" if method == b"HEAD" else body
             self._transport.write(head.encode() + b"Connection: close\r\n\r\n" + body)

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import gc
-import itertools
 import signal
 import sys
 from collections.abc import Awaitable, Callable, Coroutine
@@ -12,6 +11,7 @@ from typing import Any, TypeVar
 
 from modware.daemon import systemd
 from modware.daemon.monitor import Monitor, Service
+from modware.daemon.reloading import Reloader
 from modware.runtime import tasks
 from modware.runtime.events import log
 from modware.transport.address import Address
@@ -40,7 +40,7 @@ def _raise_descriptor_limit() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
 
 
-def on_signal(names: tuple[str, ...], callback: Callable[[], None]) -> None:
+def on_signal(names: tuple[str, ...], callback: Callable[[], object]) -> None:
     loop = asyncio.get_running_loop()
     for name in names:
         if not hasattr(signal, name):
@@ -60,10 +60,10 @@ async def serve(
 ) -> None:
     """Until SIGINT or SIGTERM. `keys` is where `modware status` will look for this process."""
     _raise_descriptor_limit()
-    stopping, hangup = asyncio.Event(), asyncio.Event()
+    stopping, reloader = asyncio.Event(), Reloader(reload, service.events)
     on_signal(("SIGINT", "SIGTERM"), stopping.set)
-    on_signal(("SIGHUP",), hangup.set)
-    monitor = Monitor(service)
+    on_signal(("SIGHUP",), reloader.ask)
+    monitor = Monitor(service, reloader)
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(service.stop)
         stack.callback(monitor.stop)
@@ -71,7 +71,7 @@ async def serve(
         await monitor.start(keys, metrics)
         chores = [
             asyncio.create_task(systemd.feed_watchdog()),
-            asyncio.create_task(_reload_on(hangup, service, reload)),
+            asyncio.create_task(reloader.run()),
         ]
         stack.push_async_callback(tasks.cancel, chores)
         gc.freeze()  # a full collection would otherwise walk every imported module
@@ -79,21 +79,3 @@ async def serve(
         await stopping.wait()
         systemd.notify("STOPPING=1")
     log.info("stopped")
-
-
-async def _reload_on(
-    hangup: asyncio.Event, service: Service, reload: Callable[[], Awaitable[None]] | None
-) -> None:
-    for number in itertools.count(1):
-        await tasks.wait(hangup, None)
-        if reload is None:
-            log.info("SIGHUP ignored: there is no configuration file to read again")
-            continue
-        try:
-            await reload()
-        except Exception as error:  # whatever it is, the next SIGHUP must still be heard
-            service.events.note("reload_failed", "", f"keeping the old configuration: {error}")
-            systemd.report_reload(number, error)
-        else:
-            log.info("configuration reloaded")
-            systemd.report_reload(number, None)

@@ -1,7 +1,11 @@
-"""SIGHUP applies a good configuration under traffic, and keeps the old one if the new is bad."""
+"""A reload applies a good configuration under traffic, and keeps the old one if the new is bad."""
 
+import http.client
+import json
+import os
 import signal
 import socket
+import subprocess
 
 import pytest
 
@@ -10,6 +14,7 @@ from modware.protocol.requests import ANSWERED, NOT_SENT
 from tests.support.device import ScriptedDevice
 from tests.support.master import failure, read, registers, write
 from tests.support.peer import RawPeer
+from tests.support.plant import command, run
 from tests.support.tools import HOST
 from tests.support.traffic import Writer
 
@@ -112,3 +117,99 @@ def test_a_reload_does_not_give_a_master_a_new_connection_without_its_login(plan
         assert peer.hear() == MasterGone(1)
         assert peer.ask(read())[0] == NOT_SENT
     assert other.connections == []
+
+
+def ask_to_reload(*words):
+    return run("modware", "reload", *words, check=False)
+
+
+def test_the_command_returns_when_the_new_file_is_in_force(plant, device):
+    fan = plant.cleanup.enter_context(ScriptedDevice())
+    master = plant.start_all(device.url)
+    done = ask_to_reload("--config", plant.server_config(fan.url))
+    assert (done.returncode, done.stdout) == (0, f"server plc1, pid {plant.server.pid}: applied\n")
+    assert master.ask(write(0, 5)) == write(0, 5)
+    assert (device.writes, fan.writes) == ([], [write(0, 5)])
+
+
+def test_the_command_fails_with_the_reason_when_nothing_was_applied(plant, device):
+    master = plant.start_all(device.url)
+    file = plant.server_config(device.url)
+    file.write_text("[")
+    for words, expected in (
+        (("--keys", plant.server.keys), ("keeps the old configuration", "not valid TOML")),
+        (("--keys", plant.server.keys, "--config", file), ("keeps the old configuration",)),
+        (("--config", file), ("nothing was reloaded", "not valid TOML")),
+        (("--keys", plant.directory), ("has no configuration file",)),
+        (("--keys", plant.server.keys, "--pid", plant.client.pid), ("is not running with",)),
+        (("--keys", plant.path), ("nothing is running",)),
+        (("--keys", plant.path / "absent"), ("does not exist",)),
+    ):
+        done = ask_to_reload(*words)
+        assert (done.returncode, done.stdout, done.stderr.count("\n")) == (1, "", 1)
+        assert all(each in done.stderr for each in expected), done.stderr
+    assert master.ask(read()) == registers(0)
+
+
+def test_each_process_is_reloaded_unless_one_is_named_and_an_old_one_says_so(plant):
+    plant.enroll_pair()
+    old = plant.start_client(release=True)
+    dead = plant.start_client({"listen": f"{HOST}:{plant.ports['dead']}"})
+    new = plant.start_client({"listen": f"{HOST}:{plant.ports['new']}"})
+    dead.kill()
+    done = ask_to_reload("--keys", new.keys)
+    assert (done.returncode, done.stdout) == (1, f"client hmi, pid {new.pid}: applied\n")
+    assert done.stderr.count("\n") == 1 and f"pid {old.pid}: too old" in done.stderr
+    assert ask_to_reload("--keys", new.keys, "--pid", new.pid).returncode == 0
+
+
+def test_only_a_post_with_the_secret_reloads(plant):
+    plant.enroll_pair()
+    client = plant.start_client()
+    announced = json.loads((client.keys / "run" / f"{client.pid}.json").read_text())
+
+    def status_of(method, secret):
+        connection = http.client.HTTPConnection(HOST, announced["port"], 20)
+        connection.request(method, f"/reload/{secret}")
+        return connection.getresponse().status
+
+    assert status_of("POST", "0" * 32) == status_of("POST", "") == 404
+    assert status_of("GET", announced["secret"]) == 404
+    assert status_of("POST", announced["secret"]) == 200
+    client.logged("configuration reloaded")
+    assert len(client.lines("configuration reloaded")) == 1
+
+
+def test_a_request_during_a_reload_gets_the_outcome_of_the_next(plant):
+    plant.enroll_pair()
+    client = plant.start_client()
+    file = plant.client_config()
+    good = file.read_text()
+    file.unlink()
+    os.mkfifo(file)  # the first reload lasts until the test has written to it
+    client.signal(signal.SIGHUP)
+    with file.open("w") as first:
+        file.unlink()
+        file.write_text("[")
+        announced = json.loads((client.keys / "run" / f"{client.pid}.json").read_text())
+        waiting = http.client.HTTPConnection(HOST, announced["port"], 20)
+        waiting.request("POST", f"/reload/{announced['secret']}")
+        client.status()  # by now it has read that request
+        assert not client.lines("configuration")
+        first.write(good)
+    assert json.load(waiting.getresponse())["outcome"] == "refused"
+    client.logged("keeping the old configuration")
+    assert ["reloaded" in line["event"] for line in client.lines("configuration")] == [True, False]
+
+
+def test_the_command_does_not_claim_an_outcome_if_the_process_dies_first(plant):
+    plant.enroll_pair()
+    client = plant.start_client()
+    file = plant.client_config()
+    file.unlink()
+    os.mkfifo(file)
+    words = command("modware", "reload", "--keys", client.keys)
+    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as asking, file.open("w"):
+        client.kill()
+        assert "may or may not be applied" in asking.communicate(timeout=20)[1]
+    assert asking.returncode == 1
