@@ -8,12 +8,14 @@ from keyserver.fleet.presence import PresenceRecord
 from keyserver.fleet.snapshot import EMPTY_ROSTER, LIVE, REVOKED
 from keyserver.replica.reporter import PresenceReporter
 from keyserver.replica.roster_feed import RosterFeed
+from keyserver.replica.rule_timer import RuleTimer
 from keyserver.replica.tickets import TicketIssuer
 from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import LinkError, ModwareError, ProtocolError
 from modware.protocol import limits
 from modware.protocol.control import (
     Applied,
+    AskTime,
     Control,
     NewKey,
     ProxyInfo,
@@ -35,6 +37,7 @@ _NAMES_TOLD = 20
 
 class MemberOwner(Protocol):
     stuck: dict[str, list[str]]
+    rule_timer: RuleTimer
 
     def authorize_rekey(self, hello: Hello) -> tuple[PrivateKey, PublicKey]: ...
 
@@ -139,6 +142,8 @@ class MemberSession(Handler):
         elif isinstance(message, RosterHeld):
             self._feed.on_held(message)
             self.update()
+        elif isinstance(message, AskTime):
+            self.connection.send_control(self._owner.rule_timer.time_left(self.name))
         elif isinstance(message, TicketRequest):
             self._tickets.request(self, message)
         elif isinstance(message, NewKey) and self._watcher.fleet.proxies[self.name].rotate:

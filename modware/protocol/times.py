@@ -54,5 +54,5 @@ def with_advice(error: ModwareError, name: str, times: LinkTimes) -> ModwareErro
     return LinkError(error.code, f"{error}; if the link is slow, {suggest_patience(name, times)}")
 
 
-def describe_older(name: str) -> str:
-    return f"{name} is too old for link times, several addresses and dialling out; upgrade {name}"
+def describe_older(name: str, lacks: str = "link times, several addresses and dialling out") -> str:
+    return f"{name} is too old for {lacks}; upgrade {name}"
