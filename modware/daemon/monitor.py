@@ -83,8 +83,8 @@ class Monitor:
         for listener in self._listeners:
             listener.close()
         if self._run_file:
-            with contextlib.suppress(OSError):
-                self._run_file.unlink()
+            with contextlib.suppress(SetupError):
+                files.delete(self._run_file)
 
     def _announce(self, directory: Path, port: int) -> Path:
         files.make_directory(directory)

@@ -18,13 +18,25 @@ from modware.transport.address import Address
 
 T = TypeVar("T")
 
+until_stopped: Callable[[], Coroutine[Any, Any, None]] | None = None
+"""Set in a Windows service, which is stopped by its manager and gets no signals."""
+
+
+def new_event_loop() -> asyncio.AbstractEventLoop:
+    """uvloop's where it is installed."""
+    if sys.platform == "win32":
+        from modware.runtime.windows.loop import EventLoop
+
+        return EventLoop()
+    else:
+        try:
+            import uvloop
+        except ImportError:
+            return asyncio.new_event_loop()
+        return uvloop.new_event_loop()
+
 
 def run(main: Coroutine[Any, Any, T]) -> T:
-    """asyncio.run, on uvloop where it is installed."""
-    try:
-        from uvloop import new_event_loop
-    except ImportError:
-        new_event_loop = None  # type: ignore[assignment]
     with asyncio.Runner(loop_factory=new_event_loop) as runner:
         return runner.run(main)
 
@@ -58,11 +70,12 @@ async def serve(
     metrics: Address | None = None,
     reload: Callable[[], Awaitable[None]] | None = None,
 ) -> None:
-    """Until SIGINT or SIGTERM. `keys` is where `modware status` will look for this process."""
+    """Until it is told to stop. `keys` is where `modware status` will look for this process."""
     _raise_descriptor_limit()
     stopping, reloader = asyncio.Event(), Reloader(reload, service.events)
-    on_signal(("SIGINT", "SIGTERM"), stopping.set)
-    on_signal(("SIGHUP",), reloader.ask)
+    if not until_stopped:
+        on_signal(("SIGINT", "SIGTERM", "SIGBREAK"), stopping.set)
+        on_signal(("SIGHUP",), reloader.ask)
     monitor = Monitor(service, reloader)
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(service.stop)
@@ -76,6 +89,6 @@ async def serve(
         stack.push_async_callback(tasks.cancel, chores)
         gc.freeze()  # a full collection would otherwise walk every imported module
         systemd.notify("READY=1")
-        await stopping.wait()
+        await (until_stopped or stopping.wait)()
         systemd.notify("STOPPING=1")
     log.info("stopped")

@@ -13,6 +13,7 @@ from modware.protocol import limits
 from modware.runtime.events import log
 
 _STALE = 0.05  # what comes this soon after opening was sent before, and may be very old
+_ON_THE_WIRE = 1024  # bytes; the longest ASCII frame has 513
 
 
 def require_support() -> None:
@@ -29,6 +30,10 @@ async def connect(protocol: asyncio.Protocol, to: Endpoint, timeout: float) -> N
     import serialx
 
     transport, url = None, to.url
+    pins: dict[str, Any] = {}
+    if sys.platform == "win32":
+        # The line settings raise both. Raising them again fails on a port without modem lines.
+        pins = dict.fromkeys(("dtr_on_open", "rts_on_open"), serialx.PinState.UNDEFINED)
     try:
         transport, _ = await serialx.create_serial_connection(
             asyncio.get_running_loop(),
@@ -38,7 +43,10 @@ async def connect(protocol: asyncio.Protocol, to: Endpoint, timeout: float) -> N
             serialx.Parity[url.line.parity.upper()],
             serialx.StopBits(url.line.stop_bits),
             byte_size=url.line.data_bits,
+            **pins,
         )
+        if sys.platform == "win32" and not transport.is_closing():
+            _allow_for_sending(transport)
         if url.line.parity != "none" and not transport.is_closing():
             _check_parity(transport.serial)
         if url.line.rs485 and not transport.is_closing():
@@ -107,11 +115,25 @@ async def listen(factory: Factory, at: Endpoint) -> Listening:
     return listening
 
 
+def _allow_for_sending(transport: Any) -> None:
+    """Windows counts a frame as buffered until its last bit is sent. Under a limit of zero, which
+    is meant to find a port that has stalled, every request would close the port.
+    """
+    transport.set_write_buffer_limits(_ON_THE_WIRE)
+    transport.set_write_buffer_limits = lambda *_, **__: None
+
+
 def _check_parity(port: Any) -> None:
     """serialx sends parity but does not check it. This turns each damaged byte into a zero, which
     spoils the frame even where the checksum would not have seen the damage.
     """
-    if sys.platform != "win32":
+    if sys.platform == "win32":
+        import win32file
+
+        state: Any = win32file.GetCommState(port.fileno())
+        state.fParity, state.fErrorChar, state.ErrorChar = 1, 1, "\0"
+        win32file.SetCommState(port.fileno(), state)
+    else:
         import termios
 
         attributes = termios.tcgetattr(port.fileno())
@@ -134,7 +156,7 @@ def _explain(error: Exception, url: EndpointUrl) -> str:
             f"it refuses baud={baud}, parity={parity}, data_bits={data_bits} and "
             f"stop_bits={stop_bits} ({reason}); give settings that this port has"
         )
-    return (
-        f"{reason}; check that it is plugged in, that nothing else holds it, "
-        "and that this user is in the group dialout"
-    )
+    last = "this user is in the group dialout"
+    if sys.platform == "win32":
+        last = "the Device Manager shows that number"
+    return f"{reason}; check that it is plugged in, that nothing else holds it, and that {last}"

@@ -3,12 +3,13 @@
 import contextlib
 import errno
 import os
+import random
 import re
+import secrets
 import stat
 import sys
-import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO, TypeVar
 
@@ -16,6 +17,10 @@ import msgspec
 
 from modware.errors import SetupError, os_reason
 from modware.runtime.comments import without_comments
+
+if sys.platform == "win32":
+    from modware.runtime.windows import acl
+    from modware.runtime.windows import files as windows
 
 T = TypeVar("T")
 
@@ -36,6 +41,12 @@ UNDECODED = re.compile("[\udc80-\udcff]")
 _JSON_START = re.compile(rb'[\s\0\xef\xbb\xbf\xfe\xff]*+\{[\s\0]*+"')  # in UTF-8, -16 or -32
 _STAGED = ".new-"
 _ABANDONED = 600.0  # seconds; no write takes this long
+_BUSY = 3.0  # seconds for which a reader or a virus scanner may hold a file on Windows
+_DENIED = (
+    "close any program that has it open, or run as administrator"
+    if sys.platform == "win32"
+    else "run as the user who owns it"
+)
 
 
 class Stored(msgspec.Struct, frozen=True):
@@ -49,11 +60,29 @@ def explained(action: str, path: Path) -> Iterator[None]:
     except OSError as error:
         fix = {
             errno.ENOSPC: "free some disk space",
-            errno.EACCES: "run as the user who owns it",
+            errno.EACCES: _DENIED,
             errno.EEXIST: "choose another path",
         }.get(error.errno or 0, "check the path")
         code = "file_exists" if isinstance(error, FileExistsError) else "file_error"
         raise SetupError(code, f"cannot {action} {path}: {os_reason(error)}; {fix}") from None
+
+
+def _when_free(operation: Callable[[], T]) -> T:
+    """Windows refuses to replace or delete a file that is open, and to open one that is being
+    replaced. It gives the same error as for a lack of rights.
+    """
+    give_up = time.monotonic() + _BUSY
+    while True:
+        try:
+            return operation()
+        except PermissionError:
+            if sys.platform != "win32" or time.monotonic() > give_up:
+                raise
+        time.sleep(random.uniform(0.001, 0.02))
+
+
+def _open(path: Path) -> BinaryIO:
+    return _when_free(lambda: path.open("rb"))
 
 
 def _inherit_owner(path: Path, descriptor: int | None = None) -> None:
@@ -69,24 +98,54 @@ def _inherit_owner(path: Path, descriptor: int | None = None) -> None:
 
 def make_directory(path: Path) -> None:
     with explained("create", path):
-        if not path.is_dir():
+        if sys.platform == "win32":
+            windows.make_directory(path)
+        elif not path.is_dir():
             path.mkdir(0o700, parents=True, exist_ok=True)
             _inherit_owner(path)
+
+
+def require_private(directory: Path) -> None:
+    """On Windows, files inherit their directory's access list. Elsewhere each has its own mode."""
+    if sys.platform == "win32":
+        with explained("read", directory):
+            acl.require_private(directory)
+
+
+def lock(directory: Path) -> int:
+    """Held until the descriptor is closed or the process ends. Raises BlockingIOError if taken."""
+    if sys.platform == "win32":
+        descriptor, take = private(str(directory / ".lock"), os.O_RDWR | os.O_CREAT), windows.lock
+    else:
+        import fcntl
+
+        descriptor = os.open(directory, os.O_RDONLY)
+
+        def take(descriptor: int) -> None:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+    try:
+        take(descriptor)
+    except OSError:
+        os.close(descriptor)
+        raise
+    return descriptor
 
 
 @contextlib.contextmanager
 def _staged(path: Path, data: bytes) -> Iterator[Path]:
     with explained("write", path):
-        descriptor, name = tempfile.mkstemp(prefix=_STAGED, dir=path.parent)  # mode 0600
+        staged = path.parent / f"{_STAGED}{secrets.token_hex(8)}"
+        file = open(staged, "xb", opener=private)  # noqa: SIM115
         try:
-            with open(descriptor, "wb") as file:
+            with file:
                 file.write(data)
                 file.flush()
-                _inherit_owner(path, descriptor)
-                os.fsync(descriptor)
-            yield Path(name)
+                _inherit_owner(path, file.fileno())
+                os.fsync(file.fileno())
+            yield staged
         finally:
-            Path(name).unlink(missing_ok=True)
+            _when_free(lambda: staged.unlink(missing_ok=True))
         if sys.platform != "win32":
             descriptor = os.open(path.parent, os.O_RDONLY)
             try:
@@ -98,6 +157,8 @@ def _staged(path: Path, data: bytes) -> Iterator[Path]:
 def create(path: Path, data: bytes) -> None:
     """Never over an existing file: that raises a SetupError with the code `file_exists`."""
     with _staged(path, data) as staged:
+        if sys.platform == "win32":
+            return _when_free(lambda: windows.move(staged, path, replace=False))
         try:
             os.link(staged, path)
         except OSError as error:
@@ -110,7 +171,16 @@ def create(path: Path, data: bytes) -> None:
 
 def replace(path: Path, data: bytes) -> None:
     with _staged(path, data) as staged:
-        staged.replace(path)
+        if sys.platform == "win32":
+            _when_free(lambda: windows.move(staged, path, replace=True))
+        else:
+            staged.replace(path)
+
+
+def delete(path: Path) -> None:
+    """It need not exist."""
+    with explained("delete", path):
+        _when_free(lambda: path.unlink(missing_ok=True))
 
 
 def sweep(directory: Path) -> None:
@@ -122,7 +192,11 @@ def sweep(directory: Path) -> None:
 
 
 def private(path: str, flags: int) -> int:
-    """An `opener` for files that are appended to."""
+    """An `opener` that makes a new file for this user alone."""
+    if sys.platform == "win32" and flags & os.O_CREAT and not os.path.exists(path):
+        with contextlib.suppress(*(() if flags & os.O_EXCL else (FileExistsError,))):
+            windows.create_empty(Path(path))
+        flags &= ~(os.O_CREAT | os.O_EXCL)
     return os.open(path, flags, 0o600)
 
 
@@ -163,7 +237,7 @@ def read_stream(file: BinaryIO, limit: int, source: object) -> bytes:
 
 
 def read_bytes(path: Path, limit: int = MAX_CONFIGURATION) -> bytes:
-    with explained("read", path), path.open("rb") as file:
+    with explained("read", path), _open(path) as file:
         return read_stream(file, limit, path)
 
 
@@ -177,8 +251,10 @@ def require_small(path: Path, limit: int = MAX_CONFIGURATION) -> Path:
 
 
 def read_secret(path: Path) -> bytes:
-    with explained("read", path), path.open("rb") as file:
+    with explained("read", path), _open(path) as file:
         mode = os.fstat(file.fileno()).st_mode
+        if sys.platform == "win32" and stat.S_ISREG(mode):
+            acl.require_private(path)
         exposed = sys.platform != "win32" and mode & 0o077
         if exposed and (stat.S_ISCHR(mode) or stat.S_ISBLK(mode)):
             raise _not_a_file(path, MAX_SECRET)  # do not advise chmod for a device
@@ -196,7 +272,7 @@ def dump(value: Stored) -> bytes:
 
 def _read_json(path: Path, limit: int, fix: str) -> bytes:
     """These limits are high, so a wrong file is known by its start, and not read up to them."""
-    with explained("read", path), path.open("rb") as file:
+    with explained("read", path), _open(path) as file:
         pieces = _pieces(file, limit, path)
         start = next(pieces, b"")
         if len(start) == _MIB and not _JSON_START.match(start):

@@ -1,0 +1,1 @@
+"""What Windows does otherwise: access lists, shared files and the event loop."""
