@@ -14,7 +14,7 @@ demo: $(VENV)/.runtime
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m "not long" $(ARGS)
 
-test-long: $(VENV)/.dev
+test-long: $(VENV)/.dev $(VENV)/.protocols
 	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m long $(ARGS)
 
 lint: $(VENV)/.dev $(VENV)/.lint
@@ -58,12 +58,16 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/pip
-	$(PIP) --editable .
+	$(PIP) --editable '.[console]'
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(PIP) --editable '.[dev]'
 	@touch $@ $(VENV)/.runtime
+
+$(VENV)/.protocols: $(VENV)/.dev
+	$(PIP) --editable '.[protocols]'
+	@touch $@
 
 $(VENV)/.ansible: constraints.txt | $(BIN)/pip
 	$(PIP) ansible-core

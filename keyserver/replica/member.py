@@ -19,8 +19,10 @@ from modware.protocol.control import (
     Control,
     NewKey,
     ProxyInfo,
+    Report,
     RosterHeld,
     TicketRequest,
+    TimeLeft,
     new_key_statement,
 )
 from modware.protocol.crypto import Label, PrivateKey, PublicKey, SoftwareKey
@@ -133,17 +135,20 @@ class MemberSession(Handler):
     def on_control(self, message: Control, body: bytes) -> None:
         if isinstance(message, Applied):
             if self._applied is None and self.is_live and self.lane:
-                self._reporter.speaks(self.name, message.revision)
+                self._reporter.speaks(self.name, self.lane, message.revision)
             self._applied = message
             self._report_presence()
             self._tell_address()
+        elif isinstance(message, AskTime):  # a revoked server confirms only after an answer
+            left = self._owner.rule_timer.time_left(self.name) if self.is_live else TimeLeft()
+            self.connection.send_control(left)
         elif not self.is_live:
             return
         elif isinstance(message, RosterHeld):
             self._feed.on_held(message)
             self.update()
-        elif isinstance(message, AskTime):
-            self.connection.send_control(self._owner.rule_timer.time_left(self.name))
+        elif isinstance(message, Report) and self.lane:
+            self._reporter.reports(self.name, self.lane, message)
         elif isinstance(message, TicketRequest):
             self._tickets.request(self, message)
         elif isinstance(message, NewKey) and self._watcher.fleet.proxies[self.name].rotate:

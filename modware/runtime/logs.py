@@ -2,11 +2,14 @@
 
 import atexit
 import contextlib
+import json
 import logging
 import os
 import queue
 import sys
 import threading
+from datetime import UTC, datetime
+from functools import partialmethod
 from typing import Any
 
 import structlog
@@ -14,6 +17,7 @@ from structlog.typing import EventDict, Processor
 
 from modware.errors import printable
 from modware.protocol.limits import LOG_BACKLOG
+from modware.runtime import journal
 
 LEVELS = ("debug", "info", "warning", "error")
 FORMATS = ("console", "json")
@@ -24,6 +28,7 @@ class _Writer:
 
     def __init__(self) -> None:
         self.dropped = 0
+        self.as_json = False
         self._lines: queue.Queue[str | None] = queue.Queue(LOG_BACKLOG)
         self._thread = threading.Thread()
 
@@ -33,13 +38,18 @@ class _Writer:
             self._thread.start()
             atexit.register(self.finish)
 
-    def msg(self, line: str) -> None:
+    def put(self, priority: int, line: str) -> None:
         try:
-            self._lines.put_nowait(line)
+            self._lines.put_nowait(journal.with_priority(priority, line))
         except queue.Full:
             self.dropped += 1
 
-    debug = info = warning = error = critical = msg
+    # structlog calls these.
+    critical = partialmethod(put, journal.CRITICAL)
+    error = partialmethod(put, journal.ERROR)
+    warning = partialmethod(put, journal.WARNING)
+    info = partialmethod(put, journal.INFO)
+    debug = partialmethod(put, journal.DEBUG)
 
     def _run(self) -> None:
         # Not through sys.stderr, whose lock a stuck thread would hold at exit.
@@ -57,6 +67,17 @@ class _Writer:
 
 
 writer = _Writer()
+
+
+def copy_audit_entry(entry: dict[str, Any]) -> None:
+    """Whatever the log's level, and always as JSON, for a SIEM."""
+    stamped = {"time": datetime.now(UTC).isoformat(timespec="milliseconds"), **entry}
+    if writer.as_json:
+        writer.put(
+            journal.NOTICE, json.dumps({"event": "audit", "level": "info", "entry": stamped})
+        )
+    else:
+        writer.put(journal.NOTICE, f"audit {json.dumps(stamped)}")
 
 
 def _escape(_logger: Any, _method: str, event: EventDict) -> EventDict:
@@ -91,6 +112,7 @@ def configure(level: str = "info", style: str = "console") -> None:
     ]
     if style == "json":
         processors.append(structlog.processors.format_exc_info)
+    writer.as_json = style == "json"
     writer.start()
     structlog.configure(
         processors=[*processors, renderer],

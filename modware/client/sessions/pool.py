@@ -2,7 +2,7 @@
 
 import asyncio
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from modware.client.sessions.calls import IncomingCalls
@@ -34,9 +34,9 @@ class SessionPool:
         self._keepers: dict[str, SessionKeeper] = {}
         self._master_ids = itertools.count(1)
 
-    def start(self, listening: Iterable[object]) -> None:
+    def start(self, listening: Iterable[object], status: Callable[[], dict[str, Any]]) -> None:
         """`listening` is what only this process can be holding, such as its addresses."""
-        self.link.start(lane_of(self.settings.keys, listening))
+        self.link.start(lane_of(self.settings.keys, listening), status)
 
     async def stop(self) -> None:
         self.calls.close()
@@ -98,11 +98,12 @@ class SessionPool:
     def status(self) -> dict[str, Any]:
         keepers = [keeper for _, keeper in sorted(self._keepers.items())]
         peers = [k.status() for k in keepers if k.server in self._routed or k.dispatcher.connection]
+        down = (p for p in peers if not (p["up"] or self._keepers[p["name"]].awaits_rule))
         return {
             "role": "client",
             "name": self.name,
             "keyserver": self.link.status(),
             "peers": peers,
             "warnings": self.link.warnings() + [text for k in keepers for text in k.warnings()],
-            "problems": [f"server {p['name']}: {p['error']}" for p in peers if not p["up"]],
+            "problems": [f"server {p['name']}: {p['error']}" for p in down],
         }
