@@ -21,3 +21,10 @@ def windows():
 def plant(tmp_path):
     with MixedPlant(tmp_path / "Käserei 2") as running:
         yield running
+
+
+def pytest_collection_modifyitems(items):
+    """The first test also pays for the set-up, and wine is slow on a busy machine."""
+    for item in items:
+        if item.nodeid.startswith("tests/windows/test_") and not item.get_closest_marker("timeout"):
+            item.add_marker(pytest.mark.timeout(600))

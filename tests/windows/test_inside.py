@@ -9,9 +9,22 @@ SUITES = {
     "protocol": ["protocol"],
     "modbus": ["modbus"],
     "cli": ["cli/test_config.py", "keyserver/cli", "keyserver/test_pasted_tokens.py"],
-    "files": ["audit", "identity/test_key_files.py", "identity/test_lane.py"],
+    "files": ["audit/test_audit.py", "identity/test_key_files.py", "identity/test_lane.py"],
 }
-LEFT_OUT = {}
+LEFT_OUT = (
+    # These look at modes and owners. inside/test_files.py tests access lists instead.
+    "audit/test_audit.py::test_an_untouched_log_is_intact_across_restarts",
+    "identity/test_key_files.py::test_a_key_file_is_private",
+    "identity/test_key_files.py::test_root_leaves_files",
+    "identity/test_key_files.py::test_a_key_that_is_open_to_others",
+    "keyserver/cli/test_commands.py::test_init_makes_a_private_directory",
+    # This starts the venv's python.exe, which is only imitated.
+    "keyserver/cli/test_access.py::test_each_option_narrows",
+    # These expect Linux's line ends, or its words for an error.
+    "keyserver/cli/test_commands.py::test_list_shows_role",
+    "keyserver/cli/test_commands.py::test_set_corrects",
+    "keyserver/cli/test_commands.py::test_a_mistake_gets_one_line",
+)
 
 
 @pytest.mark.timeout(1800)

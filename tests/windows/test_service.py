@@ -91,7 +91,6 @@ def test_a_client_serves_once_it_is_installed_and_stops_cleanly_when_removed(pla
         plant.master()
 
 
-@pytest.mark.timeout(600)
 def test_three_services_on_one_pc_come_back_after_a_power_cut(plant, device):
     plant.enroll_pair()
     (passphrase := plant.path / "pass phrase").write_text("correct horse")

@@ -115,7 +115,8 @@ def running():
 def _requirements():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    wanted = [*project["dependencies"], *extras["serial"], *extras["mqtt"], *EXTRA]
+    wanted = [*project["dependencies"], *EXTRA]
+    wanted += [each for name in ("serial", "mqtt", "console", "xlsx") for each in extras[name]]
     return [each for each in wanted if ";" not in each]
 
 
@@ -127,6 +128,7 @@ def set_up():
     stamp, digest = BUILD / "ready", hashlib.sha256("\n".join(recipe).encode()).hexdigest()
     if stamp.exists() and stamp.read_text() == digest:
         return
+    power_off()
     shutil.rmtree(BUILD, ignore_errors=True)
     HOME.mkdir(parents=True)
     with ThreadPoolExecutor() as pool:

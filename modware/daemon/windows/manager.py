@@ -221,6 +221,8 @@ def _start(service: Any, plan: ServicePlan) -> None:
 
 
 def uninstall(name: str, record: Record) -> None:
+    if record.format != files.FORMAT:
+        raise SetupError("newer_format", f"{name} has format {record.format}; upgrade Modware")
     with (
         _explained("remove", name),
         _closing(scm.OpenSCManager(None, None, scm.SC_MANAGER_CONNECT)) as manager,
