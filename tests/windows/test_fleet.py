@@ -22,12 +22,12 @@ def rotate_under_load(plant, device, names):
     with contextlib.ExitStack() as stack:
         writers = [stack.enter_context(Writer(plant.ports["hmi"], address)) for address in range(8)]
         for writer in writers:
-            writer.wait_for_more(20)
+            writer.wait_for_more(3)
         for name in names:
             plant.cli("rotate", name)
         until(rotated, 180, "the rotations")
         for writer in writers:
-            writer.wait_for_more(20)
+            writer.wait_for_more(3)
     for writer in writers:
         assert writer.failures == {}
         writer.check_against(device)

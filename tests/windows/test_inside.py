@@ -20,10 +20,10 @@ LEFT_OUT = (
     "keyserver/cli/test_commands.py::test_init_makes_a_private_directory",
     # This starts the venv's python.exe, which is only imitated.
     "keyserver/cli/test_access.py::test_each_option_narrows",
-    # These expect Linux's line ends, or its words for an error.
-    "keyserver/cli/test_commands.py::test_list_shows_role",
+    # These expect the line ends, error texts or paths of Linux.
     "keyserver/cli/test_commands.py::test_set_corrects",
     "keyserver/cli/test_commands.py::test_a_mistake_gets_one_line",
+    "cli/test_config.py::test_paths_are_relative",
 )
 
 

@@ -23,7 +23,7 @@ def test_audit_show_and_learn_tell_what_a_running_server_has_seen(plant, device)
     assert (row["client"], row["values"]) == ("hmi", "102=7")
     assert plant.server.stop() == 0
     (rule,) = tomllib.loads(run("modware", "learn", "--keys", plant.server.keys).stdout)["rule"]
-    assert rule["client"] == "hmi" and "102" in str(rule["addresses"])
+    assert (rule["client"], rule["function"], rule["range"]) == ("hmi", 6, 102)
 
 
 def test_import_makes_files_that_load_from_what_excel_saves(plant):
