@@ -18,7 +18,7 @@ LEFT_OUT = (
     "identity/test_key_files.py::test_root_leaves_files",
     "identity/test_key_files.py::test_a_key_that_is_open_to_others",
     "keyserver/cli/test_commands.py::test_init_makes_a_private_directory",
-    # This starts the venv's python.exe, which is only imitated.
+    # This starts processes as Linux does. test_fleet.py has those for Windows.
     "keyserver/cli/test_access.py::test_each_option_narrows",
     # These expect the line ends, error texts or paths of Linux.
     "keyserver/cli/test_commands.py::test_set_corrects",

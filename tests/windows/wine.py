@@ -164,6 +164,9 @@ def _unpack_python():
     subprocess.run(
         ["ld", "-m", "i386pep", "--shared", "-e", "0", "-o", library, exports], check=True
     )
+    (VENV / "Scripts").mkdir(parents=True)
+    for path in (HOME / "python.exe", *HOME.glob("*.dll")):  # for whatever starts sys.executable
+        shutil.copy(path, VENV / "Scripts")
 
 
 def _install_packages():
@@ -172,6 +175,5 @@ def _install_packages():
     install = ("install", "--no-compile", "--target", SITE, *target, *pinned)
     subprocess.run([*_PIP, *install, *_requirements()], check=True)
     (SITE / "modware.pth").write_text(windows_path(ROOT))
-    (VENV / "Scripts").mkdir()
     settings = f"home = {windows_path(HOME)}\ninclude-system-site-packages = false\n"
     (VENV / "pyvenv.cfg").write_text(settings)
