@@ -165,7 +165,7 @@ def _unpack_python():
         ["ld", "-m", "i386pep", "--shared", "-e", "0", "-o", library, exports], check=True
     )
     (VENV / "Scripts").mkdir(parents=True)
-    for path in (HOME / "python.exe", *HOME.glob("*.dll")):  # for whatever starts sys.executable
+    for path in HOME.iterdir():  # for whatever starts sys.executable
         shutil.copy(path, VENV / "Scripts")
 
 
