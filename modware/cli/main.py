@@ -19,6 +19,7 @@ _MODULES = {
     "join": "join",
     "learn": "learn",
     "mqtt": "mqtt",
+    "reload": "reload",
     "server": "proxies",
     "status": "status",
 }

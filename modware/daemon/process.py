@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import gc
-import itertools
 import signal
 import sys
 from collections.abc import Awaitable, Callable, Coroutine
@@ -12,19 +11,32 @@ from typing import Any, TypeVar
 
 from modware.daemon import systemd
 from modware.daemon.monitor import Monitor, Service
+from modware.daemon.reloading import Reloader
 from modware.runtime import tasks
 from modware.runtime.events import log
 from modware.transport.address import Address
 
 T = TypeVar("T")
 
+until_stopped: Callable[[], Coroutine[Any, Any, None]] | None = None
+"""Set in a Windows service, which is stopped by its manager and gets no signals."""
+
+
+def new_event_loop() -> asyncio.AbstractEventLoop:
+    """uvloop's where it is installed."""
+    if sys.platform == "win32":
+        from modware.runtime.windows.loop import EventLoop
+
+        return EventLoop()
+    else:
+        try:
+            import uvloop
+        except ImportError:
+            return asyncio.new_event_loop()
+        return uvloop.new_event_loop()
+
 
 def run(main: Coroutine[Any, Any, T]) -> T:
-    """asyncio.run, on uvloop where it is installed."""
-    try:
-        from uvloop import new_event_loop
-    except ImportError:
-        new_event_loop = None  # type: ignore[assignment]
     with asyncio.Runner(loop_factory=new_event_loop) as runner:
         return runner.run(main)
 
@@ -40,7 +52,7 @@ def _raise_descriptor_limit() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
 
 
-def on_signal(names: tuple[str, ...], callback: Callable[[], None]) -> None:
+def on_signal(names: tuple[str, ...], callback: Callable[[], object]) -> None:
     loop = asyncio.get_running_loop()
     for name in names:
         if not hasattr(signal, name):
@@ -58,12 +70,13 @@ async def serve(
     metrics: Address | None = None,
     reload: Callable[[], Awaitable[None]] | None = None,
 ) -> None:
-    """Until SIGINT or SIGTERM. `keys` is where `modware status` will look for this process."""
+    """Until it is told to stop. `keys` is where `modware status` will look for this process."""
     _raise_descriptor_limit()
-    stopping, hangup = asyncio.Event(), asyncio.Event()
-    on_signal(("SIGINT", "SIGTERM"), stopping.set)
-    on_signal(("SIGHUP",), hangup.set)
-    monitor = Monitor(service)
+    stopping, reloader = asyncio.Event(), Reloader(reload, service.events)
+    if not until_stopped:
+        on_signal(("SIGINT", "SIGTERM", "SIGBREAK"), stopping.set)
+        on_signal(("SIGHUP",), reloader.ask)
+    monitor = Monitor(service, reloader)
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(service.stop)
         stack.callback(monitor.stop)
@@ -71,29 +84,11 @@ async def serve(
         await monitor.start(keys, metrics)
         chores = [
             asyncio.create_task(systemd.feed_watchdog()),
-            asyncio.create_task(_reload_on(hangup, service, reload)),
+            asyncio.create_task(reloader.run()),
         ]
         stack.push_async_callback(tasks.cancel, chores)
         gc.freeze()  # a full collection would otherwise walk every imported module
         systemd.notify("READY=1")
-        await stopping.wait()
+        await (until_stopped or stopping.wait)()
         systemd.notify("STOPPING=1")
     log.info("stopped")
-
-
-async def _reload_on(
-    hangup: asyncio.Event, service: Service, reload: Callable[[], Awaitable[None]] | None
-) -> None:
-    for number in itertools.count(1):
-        await tasks.wait(hangup, None)
-        if reload is None:
-            log.info("SIGHUP ignored: there is no configuration file to read again")
-            continue
-        try:
-            await reload()
-        except Exception as error:  # whatever it is, the next SIGHUP must still be heard
-            service.events.note("reload_failed", "", f"keeping the old configuration: {error}")
-            systemd.report_reload(number, error)
-        else:
-            log.info("configuration reloaded")
-            systemd.report_reload(number, None)
