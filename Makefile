@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 # ansible-core imports an algorithm that `cryptography` warns about at every start.
 QUIET := PYTHONWARNINGS=ignore:DSA
 
-.PHONY: demo test test-long test-arm lint bench fuzz soak links lab prove deploy wheelhouse clean
+.PHONY: demo test test-long test-windows test-arm lint bench fuzz soak links lab prove deploy wheelhouse clean
 
 demo: $(VENV)/.runtime
 	@$(BIN)/modware demo $(ARGS)
@@ -20,10 +20,15 @@ test-long: $(VENV)/.dev $(VENV)/.protocols
 test-arm: $(VENV)/.dev
 	nice $(BIN)/python -m tests.arm $(ARGS)
 
+# ARGS='-m quick' is the part that CI runs.
+test-windows: $(VENV)/.dev
+	$(BIN)/python -m pytest tests/windows $(ARGS)
+
 lint: $(VENV)/.dev $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --platform win32
 	cd deploy/ansible && $(QUIET) PATH="$(abspath $(BIN)):$$PATH" ansible-lint --offline </dev/null
 
 bench: $(VENV)/.dev

@@ -8,6 +8,7 @@ ModwareError
 """
 
 import os
+import sys
 
 
 class ModwareError(Exception):
@@ -45,6 +46,12 @@ def is_timeout(error: ModwareError) -> bool:
 
 def os_reason(error: OSError) -> str:
     """The operating system's words, without the wrapping that asyncio adds."""
+    if sys.platform == "win32":
+        import ctypes
+
+        # os.strerror knows neither these codes nor those of sockets, which begin at 10000.
+        if code := error.winerror or ((error.errno or 0) >= 10000 and error.errno):
+            return ctypes.FormatError(code).rstrip(". ")
     if error.errno and error.errno > 0:
         return os.strerror(error.errno)
     return error.strerror or str(error) or "timed out"

@@ -2,7 +2,7 @@
 
 import click
 
-from keyserver.cli import access, apply, console, lifecycle, members, reports, rotate
+from keyserver.cli import access, apply, console, lifecycle, members, reports, rotate, service
 from modware import __version__
 from modware.cli import common
 
@@ -13,7 +13,7 @@ def keyserver() -> None:
     """Decide who may talk to whom. Every command works whether or not `serve` is running."""
 
 
-for _module in (lifecycle, members, rotate, access, apply, reports, console):
+for _module in (lifecycle, members, rotate, access, apply, reports, console, service):
     for _command in _module.COMMANDS:
         keyserver.add_command(_command)
 

@@ -5,7 +5,6 @@ import contextlib
 import copy
 import logging
 import os
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -83,19 +82,14 @@ class AuditLog:
 
     def _claim(self) -> None:
         files.make_directory(self._directory)
-        if sys.platform != "win32" and self._lock is None:
-            import fcntl
-
-            descriptor = os.open(self._directory, os.O_RDONLY)
+        if self._lock is None:
             try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError:
-                os.close(descriptor)
+                self._lock = files.lock(self._directory)
+            except BlockingIOError:
                 raise SetupError(
                     "audit_in_use",
                     f"another server writes to {self._directory}; stop it, or set [audit] dir",
                 ) from None
-            self._lock = descriptor
 
     async def stop(self) -> None:
         if self._task:

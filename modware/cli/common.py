@@ -1,6 +1,7 @@
 """What `modware` and `keyserver` share: option types, logging options and one-line errors."""
 
 import functools
+import io
 import re
 import sys
 from collections.abc import Callable
@@ -99,6 +100,8 @@ def _fail(message: str, status: int) -> NoReturn:
 def run(group: click.Group, name: str) -> NoReturn:
     """A mistake gets one line on stderr: status 2 for the command line, 1 for anything else."""
     logs.configure("error")
+    if sys.platform == "win32" and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a pipe's code page lacks most letters
     try:
         status = group.main(prog_name=name, standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

@@ -21,6 +21,7 @@ _MODULES = {
     "mqtt": "mqtt",
     "reload": "reload",
     "server": "proxies",
+    "service": "service",
     "status": "status",
 }
 

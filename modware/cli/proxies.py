@@ -102,7 +102,7 @@ def _one_table(
 )
 @click.option("--learn", is_flag=True, help="Remember what is allowed, for `modware learn`.")
 def server(file: Path | None, device: EndpointUrl | None, **flags: Any) -> None:
-    """Run a ModwareServer, beside the devices. SIGHUP reads its --config again."""
+    """Run a ModwareServer, beside the devices. `modware reload` reads --config again."""
     fields = given(**flags) | _one_table(file, "device", given(url=device), "url", "--device URL")
     run_service(Server, lambda: load(ServerSettings, file, fields), bool(file))
 
@@ -129,7 +129,7 @@ def server(file: Path | None, device: EndpointUrl | None, **flags: Any) -> None:
 )
 @click.option("--sign-writes", is_flag=True, help="Sign each write, for the server's audit log.")
 def client(file: Path | None, **flags: Any) -> None:
-    """Run a ModwareClient, beside the master. SIGHUP reads its --config again."""
+    """Run a ModwareClient, beside the master. `modware reload` reads --config again."""
     route = given(
         **{key: flags.pop(key) for key in ("server", "device", "listen", "allow_from", "timeout")}
     )

@@ -149,8 +149,7 @@ class Identity:
         listed.update(fingerprint.hex() for _, fingerprint in list(self.verified))
         for file in self.path.glob("peers/*.json"):
             if file.stem not in listed:
-                with files.explained("delete", file):
-                    file.unlink(missing_ok=True)
+                files.delete(file)
 
     def save_peer(self, name: str, key: PublicKey, ip: str, mac: str) -> None:
         files.make_directory(self.path / "peers")

@@ -54,6 +54,7 @@ class KeyRing:
     def _read(self) -> dict[int, bytes]:
         while True:
             listed = self.generations()
+            files.require_private(self._directory)
             try:
                 return {n: files.read_secret(self._path(n)) for n in listed}
             except SetupError:
@@ -151,9 +152,7 @@ class KeyRing:
             return
         # The file goes first: one that names a destroyed key would stop the next start.
         for generation in (*self.destroyed, *(held.generation for held in doomed)):
-            path = self._path(generation)
-            with files.explained("delete", path):
-                path.unlink(missing_ok=True)
+            files.delete(self._path(generation))
         files.sweep(self._directory)
         self.load()
         for held in doomed:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import errno
 import ipaddress
+import math
 import socket
 import struct
 import sys
@@ -21,6 +22,7 @@ P = TypeVar("P", bound=asyncio.Protocol)
 _BACKLOG = 4096
 _SMALL_BUFFER = 4096  # a few packets
 _SO_ORIGINAL_DST = 80  # linux/netfilter_ipv4.h, and the same number for IPv6
+_TCP_MAXRT = 5  # ws2ipdef.h; in whole seconds
 _LISTEN_FIXES = {
     errno.EADDRINUSE: "stop the program that holds the port, or choose another with --listen",
     errno.EACCES: "choose a port above 1023, or grant CAP_NET_BIND_SERVICE",
@@ -143,6 +145,9 @@ def small_send_buffer(transport: asyncio.BaseTransport) -> None:
 def never_late(transport: asyncio.BaseTransport, seconds: float) -> None:
     """Stop the kernel from retransmitting a request long after we have given up on it."""
     _set(transport, socket.IPPROTO_TCP, "TCP_USER_TIMEOUT", int(seconds * 1000))
+    if sys.platform == "win32" and (sock := transport.get_extra_info("socket")):
+        with contextlib.suppress(OSError):
+            sock.setsockopt(socket.IPPROTO_TCP, _TCP_MAXRT, math.ceil(seconds))
 
 
 def reset_on_close(transport: asyncio.BaseTransport, wanted: bool = True) -> None:

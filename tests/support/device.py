@@ -1,6 +1,7 @@
 """A Modbus TCP device that records what reaches it, and misbehaves to order."""
 
 import contextlib
+import os
 import socket
 import struct
 import threading
@@ -45,6 +46,8 @@ class TcpServer:
 
     def stop(self):
         hang_up(self._listener)
+        if os.name == "nt":  # where only this ends a waiting accept
+            self._listener.close()
         self._acceptor.join()
         self._listener.close()
         self.drop_connections()

@@ -3,7 +3,6 @@
 import asyncio
 import threading
 
-import uvloop
 from structlog.testing import capture_logs
 
 from keyserver.fleet.directory import DataDirectory
@@ -11,6 +10,7 @@ from keyserver.replica.service import KeyServer
 from modware.cli import config
 from modware.client.service import Client
 from modware.client.settings import ClientSettings
+from modware.daemon import process
 from modware.server.service import Server
 from modware.server.settings import ServerSettings
 from modware.transport.address import Address
@@ -21,7 +21,7 @@ from tests.support.tools import HOST, until
 class LocalPlant(Site):
     """The `start` methods return the service objects. Touch those through `call`."""
 
-    def __init__(self, path, new_loop=uvloop.new_event_loop):
+    def __init__(self, path, new_loop=process.new_event_loop):
         super().__init__(path)
         self.logs = self.cleanup.enter_context(capture_logs())
         self._loop = new_loop()

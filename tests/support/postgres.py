@@ -4,7 +4,6 @@ import contextlib
 import glob
 import itertools
 import os
-import pwd
 import shutil
 import signal
 import subprocess
@@ -29,6 +28,8 @@ class Postgres:
         (self._path / "password").write_text(PASSWORD)
         self._as_user = {"cwd": self._path}
         if os.geteuid() == 0:  # PostgreSQL refuses to run as root
+            import pwd  # not at the top, since Windows lacks it
+
             nobody = pwd.getpwnam("nobody")
             self._as_user |= {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
             for path in (self._path, self._path / "password"):

@@ -5,7 +5,6 @@ Where a helper takes `release`, False is today's code, True is the latest releas
 """
 
 import compileall
-import fcntl
 import functools
 import shutil
 import subprocess
@@ -40,6 +39,8 @@ runpy.run_module(sys.argv.pop(1), run_name="__main__", alter_sys=True)
 @functools.cache
 def source(release=True):
     """The release's packages, unpacked once for all test processes. Without them the test skips."""
+    import fcntl  # not at the top, since Windows lacks it
+
     commit = RELEASES[LATEST if release is True else release]
     tree, staged = _CACHE / commit, _CACHE / f"{commit}.partial"
     _CACHE.mkdir(parents=True, exist_ok=True)

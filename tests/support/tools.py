@@ -31,9 +31,10 @@ def reserve_port():
     chooser = random.SystemRandom()
     while True:
         port = chooser.randrange(10000, 32000)
-        marker = socket.socket(socket.AF_UNIX)
+        on_windows = os.name == "nt"  # where only one test process runs
+        marker = socket.socket(socket.AF_INET if on_windows else socket.AF_UNIX)
         try:
-            marker.bind(f"\0modware-test-port-{port}")
+            marker.bind(("127.0.0.2", port) if on_windows else f"\0modware-test-port-{port}")
             with socket.socket() as probe:
                 probe.bind((HOST, port))
         except OSError:
