@@ -234,7 +234,10 @@ def control_seeds():
         control.Inspection("pump", "down", 1.5, b"\1\3\0\0\0\1"),
         rosters.held(ROSTER), control.SetTimes(600.0, 30.0), control.CallAgain(),
         rosters.change_to(ROSTER, sha256(codec.encode(ROSTER)), {bytes(8)}),
-        control.AskTime(), control.Time(1.8e9), control.WatchStream("rtu"),
+        control.AskTime(), control.WatchStream("rtu"), control.StreamGone(1),
+        control.TimeLeft((control.Remainder(rules.Expiry("write", 1.8e9, 60.0), 5.0),)),
+        control.Report("0.2.0", ("down",), refusals=(control.RecentRefusal("no_rule", "x"),)),
+        control.MasterOrigin(1, "192.0.2.20:50312"),
         control.StreamState("rtu", "no"), control.StreamOpen(1, "rtu", "192.0.2.3:4000", 2.0, True),
     )  # fmt: skip
     return map(codec.encode, messages)

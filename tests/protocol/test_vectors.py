@@ -175,8 +175,8 @@ def test_modware_carries_the_streams_of_the_vectors():
 
 def test_modware_counts_down_the_timed_rules_of_the_vectors():
     vector, countdown = VECTORS["timed_rules"], expiry.Countdown()
-    bodies = [vector[name] for name in ("roster", "ask_time", "time")]
-    roster, _, time = messages = [control.decode(body) for body in bodies]
+    bodies = [vector[name] for name in ("roster", "ask_time", "time_left")]
+    roster, _, left = messages = [control.decode(body) for body in bodies]
     assert [codec.encode(message) for message in messages] == bodies
 
     def allowed(now):
@@ -185,7 +185,7 @@ def test_modware_counts_down_the_timed_rules_of_the_vectors():
         return streams, any(rule.matches("pump", 1, b"\6\0\1\0\2") for rule in rules)
 
     assert allowed(0) == (["rtu"], False)
-    countdown.learn(expiry.expiries_of(roster), time.now, asked_at=0)
+    countdown.learn({each.expiry: each.seconds for each in left.rules}, since=0)
     write, engineering = vector["seconds_left"]
     assert allowed(engineering - 1) == (["rtu", "engineering"], True)
     assert allowed(engineering) == allowed(write - 1) == (["rtu"], True)
@@ -348,8 +348,10 @@ def test_the_page_describes_streams():
 
 def test_the_page_describes_stream_rules_and_timed_rules():
     vector = VECTORS["timed_rules"]
-    roster, question, answer = (msgpack.unpackb(vector[n]) for n in ("roster", "ask_time", "time"))
-    assert (question, answer["type"]) == ({"type": "ask_time"}, "time")
+    roster, question, answer = (
+        msgpack.unpackb(vector[n]) for n in ("roster", "ask_time", "time_left")
+    )
+    assert (question, answer["type"]) == ({"type": "ask_time"}, "time_left")
     lasting, *timed = roster["clients"]["hmi"]["rules"]
     assert lasting == {"access": "stream", "streams": ["rtu"]}
     expiries = [rule.pop("expiry") for rule in timed]
@@ -359,5 +361,5 @@ def test_the_page_describes_stream_rules_and_timed_rules():
     ]
     assert [each["access"] for each in expiries] == ["write", "stream"]
     assert all(type(each[key]) is float for each in expiries for key in ("at", "seconds"))
-    left = [min(each["at"] - answer["now"], each["seconds"]) for each in expiries]
-    assert left == vector["seconds_left"]
+    assert [each["expiry"] for each in answer["rules"]] == expiries
+    assert [each["seconds"] for each in answer["rules"]] == vector["seconds_left"]

@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from modware import __version__
 from modware.protocol import limits
 from tests.support.admin import Admin, key_files, live_keys, newest_key
 from tests.support.master import failure, write
@@ -50,19 +51,28 @@ def test_list_shows_role_address_key_age_and_contact(local, admin, device):
     server = local.start_server(device.url)
     admin.wait_until_confirmed("plc1")
     address = f"{HOST}:{local.ports['plc1']}"
-    assert columns(re.sub(r"\d+ s\b", "N s", admin("list"))) == [
+    until(lambda: admin.show("plc1")["version"])
+    *table, [problem] = columns(re.sub(r"\d+ s\b", "N s", admin("list")))
+    assert [row[:8] for row in table] == [
         ["NAME", "ROLE", "ADDRESS", "STATE", "KEY AGE", "ONLINE", "LAST CONTACT", "CONFIRMED"],
         ["hmi", "client", "-", "active", "N s", "no", "never", "no"],
         ["new", "server", "-", "not joined", "-", "no", "never", "no"],
         ["old", "client", "-", "revoked", "-", "no", "never", "no"],
         ["plc1", "server", address, "active", "N s", "yes", "N s ago", "yes"],
     ]
+    last = [" ".join(row[8:]) for row in table]
+    assert last == ["VERSION PROBLEMS", "- 1", "- -", "- -", f"{__version__} -"]
+    assert problem.startswith("PROBLEM: hmi is not in touch")
     local.stop(server)
     until(lambda: not admin.show("plc1")["online"])
     listed = admin.json("list")[-1]
     assert 0 <= listed.pop("last_contact_age") <= listed.pop("key_age") < 180
     assert re.fullmatch(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\+00:00", listed.pop("last_contact"))
+    assert listed.pop("health")["devices"] == [
+        {"name": "default", "target": device.url, "error": None}
+    ]
     assert listed == {
+        "version": __version__,
         "name": "plc1",
         "role": "server",
         "address": address,
