@@ -8,6 +8,7 @@ from keyserver.fleet.presence import PresenceRecord
 from keyserver.fleet.snapshot import EMPTY_ROSTER, LIVE, REVOKED
 from keyserver.replica.reporter import PresenceReporter
 from keyserver.replica.roster_feed import RosterFeed
+from keyserver.replica.rule_timer import RuleTimer
 from keyserver.replica.tickets import TicketIssuer
 from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import LinkError, ModwareError, ProtocolError
@@ -18,9 +19,9 @@ from modware.protocol.control import (
     Control,
     NewKey,
     ProxyInfo,
+    Report,
     RosterHeld,
     TicketRequest,
-    Time,
     new_key_statement,
 )
 from modware.protocol.crypto import Label, PrivateKey, PublicKey, SoftwareKey
@@ -37,6 +38,7 @@ _NAMES_TOLD = 20
 
 class MemberOwner(Protocol):
     stuck: dict[str, list[str]]
+    rule_timer: RuleTimer
 
     def authorize_rekey(self, hello: Hello) -> tuple[PrivateKey, PublicKey]: ...
 
@@ -132,7 +134,7 @@ class MemberSession(Handler):
     def on_control(self, message: Control, body: bytes) -> None:
         if isinstance(message, Applied):
             if self._applied is None and self.is_live and self.lane:
-                self._reporter.speaks(self.name, message.revision)
+                self._reporter.speaks(self.name, self.lane, message.revision)
             self._applied = message
             self._report_presence()
             self._tell_address()
@@ -141,8 +143,10 @@ class MemberSession(Handler):
         elif isinstance(message, RosterHeld):
             self._feed.on_held(message)
             self.update()
+        elif isinstance(message, Report) and self.lane:
+            self._reporter.reports(self.name, self.lane, message)
         elif isinstance(message, AskTime):
-            self.connection.send_control(Time(time.time()))
+            self.connection.send_control(self._owner.rule_timer.time_left(self.name))
         elif isinstance(message, TicketRequest):
             self._tickets.request(self, message)
         elif isinstance(message, NewKey) and self._watcher.fleet.proxies[self.name].rotate:

@@ -79,7 +79,8 @@ MAX_TIMEOUT = 1000.0  # the furthest deadline, and the largest time setting
 MAX_STREAM_CONNECTIONS = 64  # of one client to one stream
 STREAM_READ_AHEAD = 64 * 1024  # read from a stream's socket and not yet sent; then reading pauses
 STREAM_DELAY = 0.1  # that streams may add to a link's round trip, beyond a quarter of it
-STREAM_WINDOW = (512, 160 * 1024)  # least and most that a session's streams keep on the link
+STREAM_LEAST_WINDOW = 512  # bytes that a session's streams may always have on the link
+STREAM_MOST_WINDOW = 160 * 1024  # well below WRITE_BUFFER, so that they never hold up requests
 STREAM_RELEARN = 30.0  # a window that has not been full for this long starts from the least again
 
 TIMEOUTS_IN_A_ROW = 3  # then a unit fails fast, or a silent connection is replaced
@@ -92,6 +93,16 @@ MAX_WATCHED = 4096  # devices whose state one session follows
 
 MAX_SUCCESSIONS = 100  # connections spent following the KeyServer's key; eleven rotations in each
 MAX_NEEDS = 200  # old keys that a proxy says it still uses; they fit one control message
+
+REPORTS = (5, 0.1)  # of a proxy's health; the rate is one per heartbeat if that is slower
+REFUSAL_MEMORY = 3600.0  # the same refusal is news to the KeyServer again after this long
+MAX_LEARNT = 10_000  # different requests of one client that a server learns
+MAX_LEARNT_IN_ALL = 50_000
+MAX_ORIGINS = 8192  # masters whose address a server remembers, per session
+
+MAX_CONSOLE_CONNECTIONS = 256
+CONSOLE_TIMEOUT = 30.0  # from accept until the page is taken
+CONSOLE_GUESSES = (10, 0.1)  # wrong passwords from one address
 
 AUDIT_BACKLOG = 20_000  # entries waiting for the disk; further ones are counted as lost
 AUDIT_UNSENT = (1000, 20.0)  # one client's entries for requests that no device saw; then a count

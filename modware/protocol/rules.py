@@ -1,13 +1,15 @@
 """What a client may ask of a server. Whatever no rule allows is refused."""
 
 from collections.abc import Iterable
+from typing import Annotated
 
+from msgspec import Meta
 from msgspec.structs import replace
 
 from modware.modbus import pdu as modbus
 from modware.modbus.dialects import STANDARD, Dialect
 from modware.protocol.codec import Message
-from modware.protocol.times import Moment, Seconds
+from modware.protocol.times import Seconds
 
 Ranges = tuple[tuple[int, int], ...]
 """Inclusive, sorted and merged. Empty means no restriction."""
@@ -15,13 +17,14 @@ Ranges = tuple[tuple[int, int], ...]
 ACCESS = ("read", "write", "all")
 STREAM, TIMED = "stream", "timed"
 """Further values of `access`. A version that does not know them lets such a rule allow nothing."""
-_BROADCAST_UNITS = ((1, 247),)
+BROADCAST_UNITS = ((1, 247),)
 
 
 class Expiry(Message, frozen=True):
     access: str
     """The rule's access until then."""
-    at: Moment
+    at: Annotated[float, Meta(ge=0, le=1e11)]
+    """Seconds since 1970, by the KeyServer's clock."""
     seconds: Seconds
     """How long the rule was given for."""
 
@@ -41,10 +44,10 @@ class Rule(Message, frozen=True):
         return replace(self, access=TIMED, expiry=Expiry(self.access, at, seconds))
 
     def while_in_force(self) -> "Rule":
-        """What a timed rule is until it ends."""
+        """What a timed rule is until it ends. It keeps `expiry`, which then has no effect."""
         if self.access != TIMED or self.expiry is None:
             return self
-        return replace(self, access=self.expiry.access, expiry=None)
+        return replace(self, access=self.expiry.access)
 
     def grants_stream(self, name: str) -> bool:
         return self.access == STREAM and name in self.streams
@@ -56,7 +59,7 @@ class Rule(Message, frozen=True):
         if self.devices and device not in self.devices:
             return False
         if self.units and not _cover(
-            self.units, _BROADCAST_UNITS if unit is None else ((unit, unit),)
+            self.units, BROADCAST_UNITS if unit is None else ((unit, unit),)
         ):
             return False
         function = request[0]
