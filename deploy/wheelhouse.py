@@ -16,7 +16,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 CONSTRAINTS = ROOT / "constraints.txt"
-EXTRAS = "serial,mqtt,pkcs11,postgres"
+EXTRAS = "serial,mqtt,pkcs11,postgres,console,xlsx"
 GLIBC_MINORS = range(17, 37)  # up to Debian 12's
 
 

@@ -11,7 +11,7 @@ def deploy():
 
 @pytest.fixture(scope="session")
 def filters(deploy):
-    path = deploy / "ansible/filter_plugins/modware_filters.py"
+    path = deploy / "ansible/plugins/filter/inventory.py"
     spec = importlib.util.spec_from_file_location(path.stem, path)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)

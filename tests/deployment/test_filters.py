@@ -54,7 +54,6 @@ def test_a_server_is_dialled_where_it_listens(filters, variables, address):
 @pytest.mark.parametrize(
     ("variables", "groups", "words"),
     [
-        ({}, {"modware_keyserver": []}, "exactly one host"),
         ({}, {"modware_clients": ["box"]}, "set modware_client_name on box"),
         ({"modware_server_mac": 8041827059}, {}, "put it in quotes"),
         ({"modware_server_heartbeat": "10 min"}, {}, "heartbeat of box is '10 min'; write seconds"),
@@ -194,13 +193,35 @@ def test_a_wheelhouse_from_before_link_times_is_named_as_the_fault(filters):
     ],
 )
 def test_the_keyserver_is_dialled_where_it_listens(filters, variables, address):
-    assert filters.keyserver_address({"keys": variables}, GROUPS) == address
+    assert filters.keyserver_addresses({"keys": variables}, GROUPS) == [address]
+
+
+def test_proxies_dial_every_replica_that_is_not_being_uninstalled(filters):
+    hostvars = {"a": {}, "b": {"modware_state": "absent"}, "c": {}}
+    groups = {"modware_keyserver": list(hostvars)}
+    assert filters.keyserver_addresses(hostvars, groups) == ["a:5020", "c:5020"]
+    with pytest.raises(ValueError, match="modware_keyserver needs a host"):
+        filters.keyserver_addresses(hostvars, {"modware_keyserver": ["b"]})
+
+
+def test_an_upgrade_waits_longer_in_a_fleet_with_slow_links(filters):
+    assert filters.longest_redial(fleet(filters)) == 0
+    slow = fleet(filters, {"modware_server_heartbeat": "10m"}, {"modware_client_patience": 30})
+    assert filters.longest_redial(slow) == 90
+
+
+def test_a_host_must_be_in_the_group_of_its_role_unless_it_is_being_uninstalled(filters):
+    own = {"group_names": ["modware_clients"]}
+    assert filters.mistakes({"modware_state": "present"}, own, "client") == []
+    assert filters.mistakes({"modware_state": "absent"}, own, "server") == []
+    (mistake,) = filters.mistakes({"modware_state": "present"}, own, "server")
+    assert "put it in the group modware_servers" in mistake
 
 
 @pytest.mark.parametrize("address", ["", ["a", "b"]])
 def test_the_keyserver_needs_exactly_one_address(filters, address):
     with pytest.raises(ValueError, match="modware_keyserver_address of keys must be one address"):
-        filters.keyserver_address({"keys": {"modware_keyserver_address": address}}, GROUPS)
+        filters.keyserver_addresses({"keys": {"modware_keyserver_address": address}}, GROUPS)
 
 
 @pytest.mark.parametrize(
@@ -213,7 +234,7 @@ def test_the_keyserver_needs_exactly_one_address(filters, address):
     ],
 )
 def test_the_keyservers_address_joins_those_that_a_proxy_names_itself(filters, own, merged):
-    settings = filters.with_keyserver(own | {"metrics": 1}, "keys:5020")
+    settings = filters.with_keyserver(own | {"metrics": 1}, ["keys:5020"])
     assert settings == {"keyserver": merged, "metrics": 1}
 
 

@@ -21,8 +21,15 @@ def exposure(directory, unit):
 def test_every_unit_scores_two_or_better_even_with_serial_ports(deploy, tmp_path):
     units = shutil.copytree(deploy / "systemd", tmp_path / "units")
     scores = {unit.name: exposure(units, unit.name) for unit in units.glob("*.service")}
-    (units / "modware-server.service.d").mkdir()
     shutil.copy(deploy / "examples/serial.conf", units / "modware-server.service.d")
     scores["serial"] = exposure(units, "modware-server.service")
     assert scores["serial"] > scores["modware-server.service"]
     assert max(scores.values()) <= 2.0, scores
+
+
+def test_nothing_that_is_installed_applies_to_a_unit_of_the_users_own(deploy, filters):
+    by_ansible = filters.units(deploy / "ansible/files")
+    by_hand = [str(path) for path in (deploy / "systemd").rglob("*")]
+    assert [
+        path for path in (*by_ansible, *by_hand) if re.search(r"-\.service|modware-backup", path)
+    ] == []

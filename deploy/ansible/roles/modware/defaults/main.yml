@@ -1,6 +1,0 @@
----
-modware_wheelhouse: ""
-modware_python: python3
-modware_extras: []
-modware_pip_environment: {}
-modware_replace: ""
