@@ -1,6 +1,6 @@
-"""Does all that needs the internet, then runs the scenario where there is none.
+"""Does all that needs the internet, then runs the stories where there is none.
 
-The scenario gets its own network, mounts and process ids. However it ends, the kernel takes the
+Each story gets its own network, mounts and process ids. However it ends, the kernel takes the
 containers, their disks and the bridge away with it. What is left is the cache in build/lab.
 """
 
@@ -11,13 +11,15 @@ import shutil
 import signal
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
-from tests.deployment.lab import cgroups
-from tests.deployment.lab.hosts import OLD_VERSION, ROOT
+from tests.deployment.lab import cgroups, wheels
+from tests.deployment.lab.hosts import ROOT
 
+STORIES = ("scenario", "from_release", "own_playbook")
+"""Each begins with empty hosts. `-k NAME` runs one alone."""
+NO_TESTS = 5  # pytest's exit status
 SUITE = "bookworm"
 # No pip and no python3-venv: the playbook must do without them.
 PACKAGES = "systemd,systemd-sysv,dbus,openssh-server,sudo,python3,nftables,iproute2"
@@ -60,21 +62,16 @@ def debian_tree():
     return tree
 
 
-def gather_wheels(work):
-    """An "earlier" release to upgrade from, and what stands in for the package index."""
-    old = work / "old"
-    for name in ("modware", "keyserver", "deploy"):
-        shutil.copytree(ROOT / name, old / name)
-    for name in ("pyproject.toml", "constraints.txt", "README.md"):
-        shutil.copy(ROOT / name, old)
-    (old / "modware/__init__.py").write_text(f'__version__ = "{OLD_VERSION}"\n')
-    run(sys.executable, old / "deploy/wheelhouse.py", work / "old.tar")
-    pip = (sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check")
-    run(*pip, "download", "-c", ROOT / "constraints.txt", "--dest", work / "index", "hatchling")
-    with tarfile.open(work / "old.tar") as archive:
-        for name in archive.getnames():
-            if not name.startswith("modware"):
-                (work / "index" / name).write_bytes(archive.extractfile(name).read())
+def run_apart(command, environment):
+    with cgroups.own() as group:
+        apart = ["unshare", "--net", "--mount", "--pid", "--mount-proc", "--kill-child"]
+        child = subprocess.Popen(
+            [*apart, sys.executable, "-m", *command], env=environment | {"LAB_CGROUP": group}
+        )
+        try:
+            return child.wait()
+        finally:
+            child.kill()
 
 
 def main():
@@ -85,25 +82,18 @@ def main():
         sys.exit(f"error: the lab needs more tools; run: apt-get install {' '.join(missing)}")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     tree = debian_tree()
-    command = [
-        "pytest",
-        "-xv",
-        "--tb=short",
-        "--timeout=900",
-        Path(__file__).with_name("scenario.py"),
-    ]
-    command = [*command, *sys.argv[1:]]
+    options = ["-xv", "--tb=short", "--timeout=900", *sys.argv[1:]]
+    commands = {s: ["pytest", Path(__file__).with_name(f"{s}.py"), *options] for s in STORIES}
     if sys.argv[1:] == ["--shell"]:
-        command = ["tests.deployment.lab.hosts"]
-    with tempfile.TemporaryDirectory(prefix="modware-lab-") as work, cgroups.own() as group:
-        gather_wheels(Path(work))
-        apart = ["unshare", "--net", "--mount", "--pid", "--mount-proc", "--kill-child"]
-        environment = {**os.environ, "LAB_TREE": str(tree), "LAB_WORK": work, "LAB_CGROUP": group}
-        child = subprocess.Popen([*apart, sys.executable, "-m", *command], env=environment)
-        try:
-            return child.wait()
-        finally:
-            child.kill()
+        commands = {"shell": ["tests.deployment.lab.hosts"]}
+    with tempfile.TemporaryDirectory(prefix="modware-lab-") as work:
+        wheels.gather(Path(work))
+        environment = {**os.environ, "LAB_TREE": str(tree), "LAB_WORK": work}
+        statuses = {
+            run_apart(command, environment | {"LAB_STORY": story})
+            for story, command in commands.items()
+        }
+    return max(statuses - {NO_TESTS}, default=NO_TESTS)
 
 
 with contextlib.suppress(KeyboardInterrupt):

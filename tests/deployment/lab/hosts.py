@@ -9,7 +9,9 @@
 import contextlib
 import functools
 import http.server
+import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -21,7 +23,7 @@ import yaml
 
 from tests.deployment.lab import cgroups
 from tests.support.device import ScriptedDevice
-from tests.support.master import Master
+from tests.support.master import Master, read, registers
 from tests.support.netns import Namespace
 from tests.support.tools import until
 
@@ -31,12 +33,48 @@ OLD_VERSION = "0.0.1"
 CONTROL, MASTER, PLC = "192.0.2.1", "203.0.113.5", "198.51.100.50"
 HOSTS = {"keys": "192.0.2.10", "plc1": "192.0.2.20", "hmi": "192.0.2.30"}
 INDEX = f"http://{CONTROL}:8000/"
+INDEX_FOR_PIP = {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": INDEX, "PIP_TRUSTED_HOST": CONTROL}
+SERVICES = ("keyserver", "server", "client")  # in the order of the hosts
+# `make lab` hands its own ARGS down in these, and `make deploy` would take them for its own.
+_FROM_MAKE = ("ARGS", "MAKEFLAGS", "MAKELEVEL", "MAKEOVERRIDES", "MFLAGS")
 _RUN = Path("/run/lab")
 _REBOOT = 133  # systemd-nspawn's exit status when its container asks for one
 
 
 def _run(*words):
     subprocess.run([*map(str, words)], check=True, stdout=subprocess.DEVNULL)
+
+
+def changed(output):
+    return sum(map(int, re.findall(r"changed=(\d+) +unreachable", output)))
+
+
+def connect(where, host, port=502):
+    """None if it is refused."""
+    with where.inside(), contextlib.suppress(ConnectionRefusedError):
+        return Master(port, host)
+
+
+def each(lab, name):
+    return [host.property(s, name) for host, s in zip(lab.hosts, SERVICES, strict=True)]
+
+
+def private_keys(lab):
+    pairs = zip(lab.hosts, SERVICES, strict=True)
+    return [host.sh(f"cat /var/lib/modware-{service}/private-*") for host, service in pairs]
+
+
+def versions(lab):
+    """Of the running processes."""
+    asked = "modware status --json --keys /var/lib/modware-{} || :"
+    answers = (host.sh(asked.format(s)) for host, s in zip(lab.hosts, SERVICES, strict=True))
+    return [json.loads(answer)[0]["version"] for answer in answers]
+
+
+def polls(lab):
+    with until(lambda: connect(lab.hmi.net, "127.0.0.1"), 60) as master:
+        lab.plc.memory[7] += 1
+        return master.wait_until_served(seconds=60).ask(read(7)) == registers(lab.plc.memory[7])
 
 
 class Host:
@@ -152,7 +190,7 @@ class Lab:
         threading.Thread(target=index.serve_forever, daemon=True).start()
         self.inventory = yaml.safe_load((ANSIBLE / "inventory.example.yml").read_text())
         self.environment = {
-            **{name: value for name, value in os.environ.items() if not name.startswith("PIP_")},
+            **{k: v for k, v in os.environ.items() if not k.startswith(("PIP_", *_FROM_MAKE))},
             "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
             "ANSIBLE_CONFIG": str(ANSIBLE / "ansible.cfg"),
             "ANSIBLE_HOME": str(_RUN / "ansible"),
@@ -206,7 +244,7 @@ class Lab:
         """That part of the inventory, to change in place."""
         if host == "all":
             return self.inventory["all"]["vars"]
-        return next(g["hosts"][host] for g in self.inventory.values() if host in g.get("hosts", ()))
+        return next(g["hosts"][host] for g in self.inventory.values() if g.get("hosts", {}).get(host))
 
     @contextlib.contextmanager
     def trying(self):
@@ -215,23 +253,33 @@ class Lab:
         yield
         self.inventory = yaml.safe_load(saved)
 
-    def play(self, *flags, succeeds=True):
-        """Returns the output."""
+    def write_inventory(self):
         (_RUN / "inventory.yml").write_text(yaml.safe_dump(self.inventory))
+        return _RUN / "inventory.yml"
+
+    def play(self, *flags, playbook=ANSIBLE / "site.yml", succeeds=True):
+        command = ("ansible-playbook", "-i", self.write_inventory(), playbook, *flags)
+        return self.run(*command, succeeds=succeeds)
+
+    def run(self, *command, succeeds=True):
+        """On the control node. Returns the output."""
         with self.control.inside():
             done = subprocess.run(
-                ["ansible-playbook", "-i", _RUN / "inventory.yml", ANSIBLE / "site.yml", *flags],
-                env=self.environment, text=True, stdin=subprocess.DEVNULL,
+                command, env=self.environment, text=True, stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
             )  # fmt: skip
         self.output += done.stdout
-        (ROOT / "build/lab/ansible.log").write_text(self.output)
+        (ROOT / f"build/lab/{os.environ['LAB_STORY']}.log").write_text(self.output)
         assert (done.returncode == 0) == succeeds, done.stdout[-6000:]
         return done.stdout
 
 
 if __name__ == "__main__":
     lab = Lab()
-    print(f"{__doc__}\nTry `ssh plc1`. A wheelhouse is in $LAB_WORK/old.tar. `exit` ends it all.")
+    for host in lab.hosts:  # in place of the internet
+        settings = f"[global]\nno-index = yes\nfind-links = {INDEX}\ntrusted-host = {CONTROL}\n"
+        (host.root / "etc/pip.conf").write_text(settings)
+    print(f"{__doc__}\nTry `make deploy INVENTORY=deploy/ansible/inventory.example.yml`, and then")
+    print("`ssh plc1`. A wheelhouse is in $LAB_WORK/today.tar. `exit` ends it all.", flush=True)
     with lab.control.inside():
         sys.exit(subprocess.call([os.environ.get("SHELL", "sh")], env=lab.environment))

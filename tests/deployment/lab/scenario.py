@@ -1,6 +1,5 @@
 """One plant's life, in order: each test starts where the one before it stopped."""
 
-import contextlib
 import json
 import queue
 import re
@@ -13,12 +12,26 @@ import pytest
 from paho.mqtt import client as mqtt
 
 from modware import __version__
-from tests.deployment.lab.hosts import CONTROL, INDEX, MASTER, OLD_VERSION, PLC, Lab
+from tests.deployment.lab.hosts import (
+    CONTROL,
+    INDEX_FOR_PIP,
+    MASTER,
+    OLD_VERSION,
+    PLC,
+    ROOT,
+    SERVICES,
+    Lab,
+    changed,
+    connect,
+    each,
+    polls,
+    private_keys,
+    versions,
+)
 from tests.support.certificates import Authority, context
-from tests.support.master import Master, failure, read, registers, write
+from tests.support.master import failure, read, registers, write
 from tests.support.tools import need, until
 
-SERVICES = ("keyserver", "server", "client")  # in the order of the hosts
 KEYSERVER = "keyserver {} --dir /var/lib/modware-keyserver"
 REMOTE = {
     "modware_server_dial_out": True,
@@ -35,19 +48,6 @@ def lab():
     return lab
 
 
-def changed(output):
-    return sum(map(int, re.findall(r"changed=(\d+) +unreachable", output)))
-
-
-def each(lab, name):
-    return [host.property(s, name) for host, s in zip(lab.hosts, SERVICES, strict=True)]
-
-
-def private_keys(lab):
-    pairs = zip(lab.hosts, SERVICES, strict=True)
-    return [host.sh(f"cat /var/lib/modware-{service}/private-*") for host, service in pairs]
-
-
 def listed(lab):
     return {each["name"]: each for each in json.loads(lab.keys.sh(KEYSERVER.format("list --json")))}
 
@@ -55,18 +55,6 @@ def listed(lab):
 def described(lab, name):
     proxy = listed(lab)[name]
     return [proxy[key] for key in ("addresses", "dial_out", "heartbeat", "patience")]
-
-
-def connect(where, host, port=502):
-    """None if it is refused."""
-    with where.inside(), contextlib.suppress(ConnectionRefusedError):
-        return Master(port, host)
-
-
-def polls(lab):
-    with until(lambda: connect(lab.hmi.net, "127.0.0.1"), 60) as master:
-        lab.plc.memory[7] += 1
-        return master.wait_until_served(seconds=60).ask(read(7)) == registers(lab.plc.memory[7])
 
 
 def test_one_run_of_the_example_inventory_takes_a_master_to_the_plc(lab):
@@ -86,10 +74,20 @@ def test_no_token_or_key_is_in_the_output_or_in_a_journal(lab):
         assert key.splitlines()[5] not in logs
 
 
-def test_a_second_run_changes_nothing(lab):
+def test_a_second_run_by_make_deploy_changes_nothing(lab):
     before = each(lab, "InvocationID"), lab.keys.sh(KEYSERVER.format("history"))
-    assert changed(lab.play()) == 0
+    ready = ("--old-file", ".venv/.ansible")  # there is no internet to install Ansible from
+    output = lab.run("make", "-C", ROOT, *ready, "deploy", f"INVENTORY={lab.write_inventory()}")
+    assert "PLAY RECAP" in output and changed(output) == 0
     assert (each(lab, "InvocationID"), lab.keys.sh(KEYSERVER.format("history"))) == before
+
+
+def test_commands_find_what_is_installed(lab):
+    assert "plc1" in lab.keys.sh("keyserver list")
+    for host, service in zip(lab.hosts, SERVICES, strict=True):
+        assert host.sh("modware status").startswith(service)
+    assert "plc1/pump answered" in lab.hmi.sh("modware check")
+    assert "pump is connected" in lab.plc1.sh("modware check")
 
 
 def test_each_service_is_confined(lab):
@@ -150,6 +148,15 @@ def test_a_reload_by_hand_fails_on_a_bad_file_and_the_service_goes_on(lab):
     lab.plc1.sh("sed -i /oops/d /etc/modware/server.toml; systemctl reload modware-server")
 
 
+def test_a_reload_by_hand_fails_on_a_valid_file_that_the_service_refuses(lab):
+    before, file = each(lab, "InvocationID"), "/etc/modware/server.toml"
+    lab.plc1.sh(f"sed -i '1a metrics = 9520' {file}; modware check --config-only")
+    assert "failed" in lab.plc1.sh("systemctl reload modware-server", check=False)
+    assert "needs a restart" in lab.plc1.sh("journalctl --unit modware-server")
+    lab.plc1.sh(f"sed -i /metrics/d {file}; systemctl reload modware-server")
+    assert each(lab, "InvocationID") == before
+
+
 def test_a_misspelt_variable_stops_the_run(lab):
     output = lab.play("-e", "modware_server_firewal=true", succeeds=False)
     assert "did you mean modware_server_firewall" in output
@@ -173,21 +180,12 @@ def test_the_watchdog_restarts_services_that_hang_and_no_others(lab):
 
 
 def test_an_upgrade_from_the_checkout_keeps_the_keys(lab):
-    def versions():
-        asked = "modware status --json --keys /var/lib/modware-{} || :"
-        answers = (host.sh(asked.format(s)) for host, s in zip(lab.hosts, SERVICES, strict=True))
-        return {json.loads(answer)[0]["version"] for answer in answers}
-
     keys = private_keys(lab)
-    assert versions() == {OLD_VERSION}
+    assert versions(lab) == [OLD_VERSION] * 3
     del lab.variables()["modware_wheelhouse"]
-    lab.variables()["modware_pip_environment"] = {
-        "PIP_NO_INDEX": "1",
-        "PIP_FIND_LINKS": INDEX,
-        "PIP_TRUSTED_HOST": INDEX.split("/")[2],
-    }
+    lab.variables()["modware_pip_environment"] = INDEX_FOR_PIP
     lab.play()
-    assert versions() == {__version__}
+    assert versions(lab) == [__version__] * 3
     assert private_keys(lab) == keys
     assert [len(host.sh("ls /opt/modware/releases").split()) for host in lab.hosts] == [1] * 3
     assert polls(lab)
