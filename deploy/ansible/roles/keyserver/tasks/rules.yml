@@ -55,7 +55,7 @@
         # A preview has not written the file, and only root may open root's pipe by name.
         _modware_preview: ["{{ _modware_bin }}/keyserver", apply, /dev/stdin, --dry-run, --dir, /var/lib/modware-keyserver]
       register: _modware_applied
-      changed_when: not _modware_applied.stdout.startswith('Nothing')
+      changed_when: "'Nothing to change.' not in _modware_applied.stdout_lines"
       check_mode: false
       when: not ansible_check_mode or _modware_new == []
 
