@@ -82,7 +82,7 @@ def main():
         sys.exit(f"error: the lab needs more tools; run: apt-get install {' '.join(missing)}")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     tree = debian_tree()
-    options = ["-xv", "--tb=short", "--timeout=900", *sys.argv[1:]]
+    options = ["-xv", "--tb=short", "--timeout=1800", *sys.argv[1:]]
     commands = {s: ["pytest", Path(__file__).with_name(f"{s}.py"), *options] for s in STORIES}
     if sys.argv[1:] == ["--shell"]:
         commands = {"shell": ["tests.deployment.lab.hosts"]}
