@@ -88,7 +88,7 @@
         # A preview has not written the file, and only root may open root's pipe by name.
         modware_keyserver_preview: ["{{ modware_bin }}/keyserver", apply, /dev/stdin, --dry-run, --dir, /var/lib/modware-keyserver]
       register: modware_keyserver_applied
-      changed_when: not modware_keyserver_applied.stdout.startswith('Nothing')
+      changed_when: "'Nothing to change.' not in modware_keyserver_applied.stdout_lines"
       check_mode: false
       when: not ansible_check_mode or modware_keyserver_new == []
 
