@@ -244,7 +244,9 @@ class Lab:
         """That part of the inventory, to change in place."""
         if host == "all":
             return self.inventory["all"]["vars"]
-        return next(g["hosts"][host] for g in self.inventory.values() if g.get("hosts", {}).get(host))
+        return next(
+            g["hosts"][host] for g in self.inventory.values() if g.get("hosts", {}).get(host)
+        )
 
     @contextlib.contextmanager
     def trying(self):

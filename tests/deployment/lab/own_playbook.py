@@ -139,9 +139,7 @@ def carries(where, host):
 
 def assert_no_secret_was_shown(lab):
     """sudo logs each command line that it is given, and systemd the command of each unit."""
-    logs = lab.output + "".join(
-        h.sh("journalctl --all --output verbose") for h in lab.hosts
-    )
+    logs = lab.output + "".join(h.sh("journalctl --all --output verbose") for h in lab.hosts)
     key = lab.keys.sh("cat /var/lib/modware-keyserver/private-*.pem").splitlines()[5]
     for secret in (PASSPHRASE, NEXT_PASSPHRASE, PASSWORD, postgres.PASSWORD, key, "mw1_"):
         assert secret not in logs
