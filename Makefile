@@ -6,7 +6,8 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 # ansible-core imports an algorithm that `cryptography` warns about at every start.
 QUIET := PYTHONWARNINGS=ignore:DSA
 
-.PHONY: demo test test-long test-windows test-arm lint bench fuzz soak links lab prove deploy wheelhouse clean
+.PHONY: demo test test-long test-windows test-arm lint bench fuzz soak links lab prove deploy \
+	collection wheelhouse clean
 
 demo: $(VENV)/.runtime
 	@$(BIN)/modware demo $(ARGS)
@@ -57,6 +58,9 @@ prove:
 deploy: $(VENV)/.ansible
 	$(if $(INVENTORY),,$(error name the inventory, as in: make deploy INVENTORY=plant.yml))
 	$(QUIET) ANSIBLE_CONFIG=deploy/ansible/ansible.cfg $(BIN)/ansible-playbook --inventory '$(INVENTORY)' deploy/ansible/site.yml $(ARGS)
+
+collection: $(VENV)/.ansible
+	$(QUIET) $(BIN)/python deploy/collection.py dist
 
 wheelhouse: | $(BIN)/pip
 	$(BIN)/python deploy/wheelhouse.py dist/wheelhouse.tar $(ARGS)

@@ -23,7 +23,7 @@ FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 # A path that begins with one of the tree's folders, unless it is the tail of a longer one.
 TREE_PATH = re.compile(r"(?<![\w/.-])(?:modware|keyserver|tests|deploy|docs|\.ci)/[\w./*@-]*")
 NOT_PATHS = {"modware/1"}  # the protocol's label
-FILTERS = runpy.run_path(str(ROOT / "deploy/ansible/filter_plugins/modware_filters.py"))
+FILTERS = runpy.run_path(str(ROOT / "deploy/ansible/plugins/filter/inventory.py"))
 
 
 def name_of(path):
@@ -150,7 +150,9 @@ def files_of(variables):
         yield {"rule": variables["modware_rules"]}
     for role, variable, key in (
         ("server", "devices", "device"),
+        ("server", "streams", "stream"),
         ("client", "routes", "route"),
+        ("client", "streams", "stream"),
         ("client", "mqtt", "mqtt"),
     ):
         if tables := variables.get(f"modware_{role}_{variable}"):

@@ -13,6 +13,7 @@ from keyserver.fleet import problems
 from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.presence import Presence
 from keyserver.fleet.snapshot import Fleet
+from modware.cli import installed
 from modware.cli.common import PATH, Parsed, parse_seconds
 from modware.errors import SetupError
 from modware.runtime import files
@@ -20,8 +21,10 @@ from modware.runtime import files
 DURATION = Parsed("TIME", parse_seconds)
 
 directory = click.option(
-    "--dir", "directory", type=PATH, default="keys/keyserver", envvar="KEYSERVER_DIR",
-    metavar="DIR", show_default=True, help="The KeyServer's directory (or KEYSERVER_DIR).",
+    "--dir", "directory", type=PATH, envvar="KEYSERVER_DIR", metavar="DIR",
+    default=lambda: installed.keyserver_directory(Path("keys/keyserver")),
+    help="The KeyServer's directory (or KEYSERVER_DIR).  "
+    "[default: keys/keyserver, or else the installed one]",
 )  # fmt: skip
 wait = click.option(
     "--wait", type=DURATION, default="2", show_default=True,

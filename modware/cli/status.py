@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from modware.cli import common, config, output
+from modware.cli import common, config, installed, output
 from modware.daemon import monitor
 from modware.errors import SetupError, printable
 
@@ -21,24 +21,26 @@ def status(file: Path | None, keys: Path | None, as_json: bool) -> None:
     """Show the peers, devices and error counts of a running proxy.
 
     With the KeyServer's directory as --keys, show the KeyServer. --json prints a list, with one
-    entry for each process that uses the directory. Exits 1 if one has a problem.
+    entry for each process that uses the directory. Exits 1 if one has a problem. Without --keys
+    or --config, show every service that is installed on this host.
     """
-    if keys is None:
-        if file is None:
-            raise click.UsageError("give --keys KEYS, or --config FILE")
-        keys = config.keys_of(file)
-    if not keys.is_dir():
-        raise SetupError("no_keys", f"keys directory {keys} does not exist; check the path")
-    processes = monitor.running(keys)
-    if not processes:
-        raise SetupError(
-            "not_running", f"nothing is running with {keys}; start it, or try `modware check`"
-        )
-    if as_json:
+    directories = [keys] if keys else [config.keys_of(file)] if file else installed.directories()
+    if not directories:
+        raise click.UsageError("give --keys KEYS, or --config FILE")
+    if missing := next((each for each in directories if not each.is_dir()), None):
+        raise SetupError("no_keys", f"keys directory {missing} does not exist; check the path")
+    running = {each: monitor.running(each) for each in directories}
+    processes = [process for found in running.values() for process in found]
+    if as_json and processes:
         output.json(processes)
     else:
-        for process in processes:
+        for number, process in enumerate(processes):
+            click.echo("\n" * bool(number), nl=False)
             _show(process)
+    if idle := " or ".join(str(each) for each, found in running.items() if not found):
+        raise SetupError(
+            "not_running", f"nothing is running with {idle}; start it, or try `modware check`"
+        )
     sys.exit(1 if any(process["problems"] for process in processes) else 0)
 
 

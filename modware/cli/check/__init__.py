@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from modware.cli import common, config, mqtt, proxies
+from modware.cli import common, config, installed, mqtt, proxies
 from modware.cli.check.client import check_client
 from modware.cli.check.report import CheckReport, HopFailed
 from modware.cli.check.server import check_server
@@ -84,12 +84,29 @@ def check(
 
     It is safe beside a running service. It reads one value from each device, and never writes.
     It connects to a stream's device only while nobody uses the stream, and sends it nothing.
+    Without --keys or --config, it checks every proxy that is installed on this host.
     """
     if file and (server or device):
         raise click.UsageError("with --config, the file names the servers and devices")
-    if not file and (config_only or not keys):
+    found = [] if file or keys or server or device else installed.files()
+    if not (file or found) and (config_only or not keys):
         raise click.UsageError("give --config FILE" + ("" if config_only else ", or --keys KEYS"))
     report = CheckReport(quiet=as_json, strict=strict)
+    for each in found or (file,):
+        _walk(report, each, keys, server, device, unit, config_only, keyserver)
+    sys.exit(report.conclude())
+
+
+def _walk(
+    report: CheckReport,
+    file: Path | None,
+    keys: Path | None,
+    server: str | None,
+    device: str | None,
+    unit: int | None,
+    config_only: bool,
+    keyserver: tuple[Address, ...],
+) -> None:
     try:
         with report.hop("configuration" if file else "keys"):
             if file and file.is_file() and mqtt.is_gateway_file(file):
@@ -116,4 +133,3 @@ def check(
             process.run(check_server(report, keys, settings, unit, further))
     except HopFailed:
         pass
-    sys.exit(report.conclude())
