@@ -36,6 +36,7 @@
       - >-
         import glob, os, sys; print(sys.executable, sys.version_info[:2]);
         print("\n".join(map(os.path.basename, glob.glob("/opt/modware/current/lib/*/site-packages/*"))));
+        os.uname().machine == "aarch64" and sys.maxsize > 2**32 and print("arm64");
         sys.version_info >= (3, 11) or sys.exit("this Python is older than 3.11; set modware_python")
   register: _modware_interpreter
   changed_when: false

@@ -22,7 +22,8 @@ _modware_keyserver_host: >-
 
 _modware_is_keyserver: "{{ 'modware_keyserver' in group_names }}"
 # An extra that a host has stays, because an upgrade starts on the configuration that needed it.
-_modware_extra_of: {serialx: serial, paho: mqtt, pkcs11: pkcs11, psycopg: postgres, aiohttp: console}
+# The package cannot tell by itself whether an ARM system has the 64 bits that uvloop needs.
+_modware_extra_of: {serialx: serial, paho: mqtt, pkcs11: pkcs11, psycopg: postgres, aiohttp: console, openpyxl: xlsx, arm64: uvloop}
 _modware_all_extras: >-
   {{ (modware_extras
       + _modware_interpreter.stdout_lines[1:] | select('in', _modware_extra_of) | map('extract', _modware_extra_of) | list
