@@ -27,7 +27,7 @@ PLAYBOOK = """
 - hosts: modware_servers
   gather_facts: false
   vars: {modware_server_dial_out: true}
-  roles: [modware.modware.server]
+  roles: [{role: modware.modware.server, modware_state: present}]
 """
 
 
@@ -74,11 +74,16 @@ def test_it_builds_installs_and_checks_an_inventory_away_from_the_checkout(
     assert "cannot see modware_server_dial_out in a play" in failures["unseen"]
 
 
+def options_of(role):
+    specs = yaml.safe_load((role / "meta/argument_specs.yml").read_text())
+    return specs["argument_specs"]["main"]["options"]
+
+
 def test_the_argument_specs_have_every_variable_and_the_real_defaults(deploy, filters):
-    described = set()
+    described, shared = set(), options_of(deploy / "ansible/roles/host")
     for role in (deploy / "ansible/roles").iterdir():
-        specs = yaml.safe_load((role / "meta/argument_specs.yml").read_text())
-        options = specs["argument_specs"]["main"]["options"]
+        options = options_of(role)
+        assert shared.items() <= options.items()
         defaults = yaml.safe_load((role / "defaults/main.yml").read_text())
         described |= options.keys()
         for name, value in defaults.items():
