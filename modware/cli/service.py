@@ -9,13 +9,11 @@ from typing import Any
 import click
 import msgspec
 
-from modware.cli import common, config, proxies
-from modware.client.settings import ClientSettings
+from modware.cli import common, config
 from modware.daemon.windows.plan import ServicePlan
 from modware.errors import SetupError, printable
 from modware.identity.directory import Identity
 from modware.runtime import files, logs
-from modware.server.settings import ServerSettings
 
 if sys.platform == "win32":
     from modware.daemon.windows import manager
@@ -76,6 +74,11 @@ def _paths(value: Any) -> Iterator[Path]:
 
 
 def _plan(file: Path, name: str | None, mqtt: bool, flags: list[str]) -> ServicePlan:
+    # Not at the top, or every `keyserver` command would load both proxies.
+    from modware.cli import proxies
+    from modware.client.settings import ClientSettings
+    from modware.server.settings import ServerSettings
+
     identity = Identity(keys := config.keys_of(file).resolve(), "client" if mqtt else None)
     role, written = identity.enrollment.role, []
     settings: ServerSettings | ClientSettings

@@ -24,7 +24,7 @@ def test_a_stream_must_work_only_if_the_inventory_allows_it(plant, device, filte
         result = CliRunner().invoke(check, ["--strict", "--config", str(file)])
         return {"rc": result.exit_code, "stdout": result.stdout}
 
-    client.logged("is not on this client's roster")
+    until(lambda: "is not on this client's roster" in client.status()["peers"][0]["error"])
     off_the_roster = checked()
     assert off_the_roster["rc"] == 1
     assert filters.passed(off_the_roster, settings, "hmi", [STREAMS | {"client": "other"}])

@@ -30,7 +30,7 @@ from modware.protocol import handshake as shake
 from modware.protocol.crypto import EXPONENT, KEY_BITS, PublicKey, public_der, sha256
 from modware.protocol.frames import Kind
 from modware.protocol.records import MAX_PLAINTEXT
-from modware.protocol.rules import Rule
+from modware.protocol.rules import Expiry, Rule
 from modware.protocol.session import DATA, Session
 from modware.protocol.times import LinkTimes, larger
 from modware.transport.connection import Connection
@@ -235,7 +235,7 @@ def control_seeds():
         rosters.held(ROSTER), control.SetTimes(600.0, 30.0), control.CallAgain(),
         rosters.change_to(ROSTER, sha256(codec.encode(ROSTER)), {bytes(8)}),
         control.AskTime(), control.WatchStream("rtu"), control.StreamGone(1),
-        control.TimeLeft((control.Remainder(rules.Expiry("write", 1.8e9, 60.0), 5.0),)),
+        control.TimeLeft((control.Remainder(Expiry("write", 1.8e9, 60.0), 5.0),)),
         control.Report("0.2.0", ("down",), refusals=(control.RecentRefusal("no_rule", "x"),)),
         control.MasterOrigin(1, "192.0.2.20:50312"),
         control.StreamState("rtu", "no"), control.StreamOpen(1, "rtu", "192.0.2.3:4000", 2.0, True),

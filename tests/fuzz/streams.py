@@ -16,7 +16,7 @@ from tests.fuzz.protocol import sessions
 
 MOST_STREAMS = 4
 _READ = 16384  # the most that a socket gives at once
-_MOST_QUESTIONS = limits.STREAM_WINDOW[1] // (limits.STREAM_WINDOW[0] // 2) + 2
+_MOST_QUESTIONS = limits.STREAM_MOST_WINDOW // (limits.STREAM_LEAST_WINDOW // 2) + 2
 
 
 class Socket:

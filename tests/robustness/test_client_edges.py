@@ -198,7 +198,7 @@ async def test_the_deadline_is_a_margin_before_the_timeout(rig, timeout, margin)
     link = give_session(rig, await open_listener(rig, timeout))
     wire = master(rig)
     await rig.advance()
-    ((_, _, plaintext),) = Session(KEYS, False, DATA, 0).records.feed(link.written)
+    _origin, (_, _, plaintext) = Session(KEYS, False, DATA, 0).records.feed(link.written)
     deadline = requests.decode_request(plaintext)[0] / 1e6
     assert deadline == pytest.approx((timeout - margin) * (1 - limits.CLOCK_DRIFT), abs=1e-5)
     await rig.advance(timeout - JUST)

@@ -234,7 +234,7 @@ async def test_past_the_last_counter_new_reasons_are_counted_together(rig):
 def test_one_line_too_many_for_a_stuck_reader_is_dropped_and_counted():
     stuck = type(logs.writer)()
     for _ in range(limits.LOG_BACKLOG):
-        stuck.msg("line")
+        stuck.info("line")
     assert stuck.dropped == 0
-    stuck.msg("line")
+    stuck.info("line")
     assert stuck.dropped == 1

@@ -90,7 +90,7 @@ def test_with_the_key_log_wireshark_reads_the_modbus_across_rekeys(story, passes
     assert readings(replies(packets, story.port)) == rounds(*ROUNDS)
     assert set(back.numbers("mbtcp.unit_id")) == {9}
     assert back.all("modware.code") == ["no_rule"]
-    assert outward.all("modware.control") == ["watch", "master_gone"]
+    assert outward.all("modware.control") == ["watch", "master", "master_gone"]
     assert outward.all("modware.name") == ["hmi"] * 3
     assert not outward.all("modware.undecrypted") + back.all("modware.undecrypted")
     assert not warnings(packets)

@@ -10,6 +10,7 @@ from modware.client.sessions.dispatcher import Dispatcher
 from modware.client.sessions.request import Request
 from modware.errors import LinkError
 from modware.protocol import requests
+from modware.protocol.frames import Kind
 from modware.protocol.requests import ANSWERED, NOT_SENT, PRIVATE, UNKNOWN
 from modware.runtime.events import Events
 from tests.support.ends import sessions
@@ -20,7 +21,7 @@ from tests.support.tools import key
 class Bench:
     """Stands for the dispatcher's server and for its masters."""
 
-    present = True
+    present, origin = True, "192.0.2.20:50312"
 
     def __init__(self, monkeypatch):
         self.now, self.signing, self.arrived, self.hung_up = 0.0, [], [], False
@@ -50,9 +51,9 @@ class Bench:
         await asyncio.sleep(0)
 
     def send(self, record):
-        self.arrived += [
-            requests.decode_request(body)[4] for *_, body in self._server.records.feed(record)
-        ]
+        for kind, _, body in self._server.records.feed(record):
+            if kind == Kind.REQUEST:
+                self.arrived.append(requests.decode_request(body)[4])
 
     def submit(self, master, pdu):
         request = Request(self, master, b"", 1, pdu, self.now, 1.5)

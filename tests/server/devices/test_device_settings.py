@@ -124,6 +124,7 @@ def test_the_manual_mentions_every_device_setting_and_invents_none():
 
 def test_the_rules_in_the_manuals_are_accepted(local):
     local.enroll_pair(access=None)
+    local.enroll("laptop", "client")
     lines = re.findall(r"^keyserver allow (.*)", MANUAL + (DOCS / "rules.md").read_text(), re.M)
     assert len(lines) > 3
     for line in lines:
