@@ -215,7 +215,8 @@ def parse_control(data):
             for request, _ in EXCHANGES:
                 rules.refusal(client.rules, "pump", 1, request, False)
         countdown = expiry.Countdown()
-        countdown.learn(expiry.expiries_of(message), 1.8e9 - 60, 0.0)
+        left = {each: expiry.seconds_left(each, 1.8e9 - 60) for each in expiry.expiries_of(message)}
+        countdown.learn(left, 0.0)
         countdown.in_force(message, 1.0)
         assert larger(message.times).longest_retry < 3600
     elif isinstance(message, control.RosterChange):
