@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 # ansible-core imports an algorithm that `cryptography` warns about at every start.
 QUIET := PYTHONWARNINGS=ignore:DSA
+# The tests start hundreds of processes, and each would otherwise compile Modware again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-long test-windows test-arm lint bench fuzz soak links lab prove deploy \
 	collection wheelhouse clean
