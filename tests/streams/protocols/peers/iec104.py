@@ -7,6 +7,7 @@ import c104
 from tests.support.tools import until
 
 STATION, MEASURED, SETPOINT = 47, 11, 12
+_CONFIRMED = bytes((49, 1, 7))  # C_SE_NB_1, one object, and a positive activation confirmation
 
 
 def _points(end):
@@ -34,16 +35,24 @@ def serve(host, port, reading, commanded):
 
 
 def operate(host, port, setpoint):
-    client = c104.Client(command_timeout_ms=20_000)
+    """c104 now and then waits in vain for an answer that it has got. So this goes by what came."""
+    frames = []
+
+    def on_frame(connection: c104.Connection, data: bytes) -> None:
+        frames.append(data)
+
+    client = c104.Client(command_timeout_ms=2000)
     connection = client.add_connection(ip=host, port=port, init=c104.Init.MUTED)
     measured, target = _points(connection)
+    connection.on_receive_raw(on_frame)
     client.start()
     until(lambda: connection.is_connected, what="a connection")
     connection.unmute()
     until(lambda: connection.state == c104.ConnectionState.OPEN, what="STARTDT confirmed")
-    assert measured.read(), "the read failed"
+    measured.read()
+    read = until(lambda: int(measured.value), what="a reading")
     target.value = c104.Int16(setpoint)
-    assert target.transmit(cause=c104.Cot.ACTIVATION), "the command was not confirmed"
-    read = int(measured.value)
+    target.transmit(cause=c104.Cot.ACTIVATION)
+    until(lambda: any(frame[6:9] == _CONFIRMED for frame in frames), what="a confirmation")
     client.stop()
     return {"read": read}
