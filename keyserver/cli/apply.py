@@ -9,7 +9,7 @@ from typing import Any, Literal
 import click
 
 from keyserver.cli import options
-from keyserver.fleet import policy, wording
+from keyserver.fleet import enrollment, policy, wording
 from keyserver.fleet.snapshot import Fleet
 from keyserver.storage.store import Change
 from modware.cli import common, config, output
@@ -90,9 +90,9 @@ def _entry(pair: Pair, rule: Rule) -> dict[str, str]:
 def _converge(
     change: Change, file: Path, wanted: list[tuple[Pair, Rule]], only: str | None
 ) -> dict[str, list[dict[str, str]]]:
-    fleet, kept = Fleet(change.db), defaultdict(list)
+    fleet, kept = Fleet(change.db, None if only is None else [only]), defaultdict(list)
     added, removed, timed = [], [], []
-    if only is not None and fleet.proxy(only).role != "server":
+    if only is not None and enrollment.require(change.db, only).role != "server":
         raise SetupError("wrong_role", f"{only} is a client; give --server the name of a server")
     for number, (pair, rule) in enumerate(wanted, 1):
         kept[pair].append(rule)
@@ -101,14 +101,15 @@ def _converge(
                 raise SetupError("bad_rule", f"it is for {pair[1]}; remove it, or drop --server")
             if policy.allow(change, *pair, rule):
                 added.append(_entry(pair, rule))
-    for client in sorted(name for name, proxy in fleet.proxies.items() if proxy.role == "client"):
-        for server, rules in fleet.rules(client).items():
-            for rule_id, rule in rules.items() if only in (None, server) else ():
-                if rule.expiry:  # a deployment must not cut off a vendor in mid-download
-                    timed.append(_entry((client, server), rule))
-                elif rule not in kept[client, server]:
-                    policy.deny(change, client, server, rule_id)
-                    removed.append(_entry((client, server), rule))
+    servers = (name for name in fleet.names if fleet.proxies[name].role == "server")
+    before = {(client, s): rules for s in servers for client, rules in fleet.rules(s).items()}
+    for pair in sorted(before):
+        for rule_id, rule in before[pair].items():
+            if rule.expiry:  # a deployment must not cut off a vendor in mid-download
+                timed.append(_entry(pair, rule))
+            elif rule not in kept[pair]:
+                policy.deny(change, *pair, rule_id)
+                removed.append(_entry(pair, rule))
     return {"added": added, "removed": removed, "timed": timed}
 
 

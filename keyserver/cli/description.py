@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from keyserver.fleet.enrollment import Description
-from keyserver.fleet.snapshot import SELF
+from keyserver.fleet.rows import SELF
 from modware.cli import common
 from modware.protocol import limits
 from modware.protocol.verifyhost import parse_mac

@@ -35,9 +35,8 @@ def init(
             directory, listed, options.actor(),
             database=database, passphrase=passphrase, pkcs11=pkcs11,
         )  # fmt: skip
-    click.echo(
-        f"KeyServer ready in {directory}, with key {data_dir.fleet().fingerprint.hex()[:16]}."
-    )
+    key = data_dir.fleet(only=()).fingerprint.hex()[:16]
+    click.echo(f"KeyServer ready in {directory}, with key {key}.")
     data_dir.store.close()
 
 

@@ -11,7 +11,8 @@ from keyserver.fleet import enrollment, problems
 from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.enrollment import Description
 from keyserver.fleet.provision import EnrollmentRequest, enroll_to_directory, enroll_with_token
-from keyserver.fleet.snapshot import SELF, Fleet
+from keyserver.fleet.rows import SELF
+from keyserver.fleet.snapshot import Fleet, with_peers
 from modware.cli import common
 from modware.errors import SetupError
 from modware.identity.directory import Role
@@ -60,8 +61,9 @@ def enroll(
     else:
         click.echo(enroll_with_token(data_dir, details, expires, options.actor()))
         click.echo(f"On the box of {name}, run: modware join TOKEN --keys KEYS", err=True)
-    proxies = data_dir.fleet().proxies
-    for twin in {each for each in (SELF, *proxies) if each.lower() == name.lower()} - {name}:
+    with data_dir.store.read() as db:
+        alike, proxies = enrollment.spellings(db, name), Fleet(db, [name]).proxies
+    for twin in {each for each in (SELF, *alike) if each.lower() == name.lower()} - {name}:
         click.echo(
             f"Warning: {twin} exists too, and differs only in letter case. "
             f"If you meant that one, run: keyserver remove {name}",
@@ -97,7 +99,7 @@ def set_command(name: str, description: Description, directory: Path) -> None:
 
 def _warn_of_links(data_dir: DataDirectory, name: str) -> None:
     with data_dir.store.read() as db:
-        fleet = Fleet(db)
+        fleet = with_peers(db, [name])
         found = problems.of_links(db, fleet)
     for each in (name, *fleet.rules(name)):
         for text in found.get(each, ()):
@@ -114,7 +116,7 @@ def revoke(name: str, wait: float, directory: Path) -> None:
     with data_dir.store.change(options.actor()) as change:
         enrollment.revoke(change, name)
     click.echo(f"Revoked {name}.")
-    options.report_confirmation(data_dir, [name, *data_dir.fleet().rules(name)], wait)
+    options.report_confirmation(data_dir, [name, *data_dir.fleet([name]).rules(name)], wait)
 
 
 @click.command()
@@ -124,7 +126,7 @@ def revoke(name: str, wait: float, directory: Path) -> None:
 def remove(name: str, wait: float, directory: Path) -> None:
     """Revoke a proxy, and forget its name and its rules."""
     data_dir = options.open_data_dir(directory)
-    peers = list(data_dir.fleet().rules(name))
+    peers = list(data_dir.fleet([name]).rules(name))
     with data_dir.store.change(options.actor()) as change:
         enrollment.remove(change, name)
     click.echo(f"Removed {name}.")

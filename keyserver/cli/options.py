@@ -4,7 +4,7 @@ import getpass
 import os
 import socket
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 import click
@@ -77,16 +77,12 @@ def actor() -> str:
     return f"{user}@{socket.gethostname()}".encode(errors="replace").decode()
 
 
-def observe(data_dir: DataDirectory) -> tuple[Fleet, Presence]:
-    with data_dir.store.read() as db:
-        return Fleet(db), Presence(db)
-
-
 def report_confirmation(data_dir: DataDirectory, names: Iterable[str], seconds: float) -> None:
     """Say which of these proxies have the change, waiting a little for those that are online."""
     concerned, give_up = sorted(set(names)), time.monotonic() + seconds
     while True:
-        fleet, presence = observe(data_dir)
+        with data_dir.store.read() as db:
+            fleet, presence = Fleet(db, concerned), Presence(db, concerned)
         running = [n for n in concerned if fleet.live_keys(n) or presence.lanes(n)]
         pending = [name for name in running if not presence.confirmed(fleet, name)]
         if time.monotonic() >= give_up or not any(map(presence.online, pending)):
@@ -101,9 +97,9 @@ def report_confirmation(data_dir: DataDirectory, names: Iterable[str], seconds: 
         )
 
 
-def warn_of_older_servers(data_dir: DataDirectory, names: Iterable[str]) -> None:
+def warn_of_older_servers(data_dir: DataDirectory, names: Collection[str]) -> None:
     with data_dir.store.read() as db:
-        fleet = Fleet(db)
-        for name in sorted(fleet.proxies.keys() & names):
+        fleet = Fleet(db, names)
+        for name in sorted(fleet.names):
             for text in problems.of_rules(db, fleet, name):
                 click.echo(f"Warning: {text}.", err=True)

@@ -4,18 +4,16 @@ from pathlib import Path
 from typing import Any
 
 import click
+import sqlalchemy as sa
 
 from keyserver.cli import options
-from keyserver.fleet.snapshot import SELF, Fleet
+from keyserver.fleet import enrollment
+from keyserver.fleet.rows import SELF
+from keyserver.fleet.snapshot import Fleet, with_peers
 from keyserver.fleet.survey import Survey, when
 from keyserver.storage import schema
 from modware.cli import common, output
 from modware.errors import printable
-
-
-def _survey(directory: Path) -> Survey:
-    with options.open_data_dir(directory).store.read() as db:
-        return Survey(db, Fleet(db))
 
 
 def _print_problems(survey: Survey, proxy: dict[str, Any]) -> None:
@@ -51,7 +49,8 @@ def _print_health(role: str, health: dict[str, Any]) -> None:
 @options.directory
 def list_command(as_json: bool, directory: Path) -> None:
     """List the proxies, and what is wrong with any."""
-    survey = _survey(directory)
+    with options.open_data_dir(directory).store.read() as db:
+        survey = Survey(db, Fleet(db))
     proxies = [survey.proxy(name) for name in sorted(survey.fleet.proxies)]
     if as_json:
         return output.json(proxies)
@@ -85,9 +84,12 @@ def list_command(as_json: bool, directory: Path) -> None:
 @options.directory
 def show(name: str, as_json: bool, directory: Path) -> None:
     """Show one proxy, its health and its rules, or with the name "keyserver" the KeyServer."""
-    survey = _survey(directory)
+    with options.open_data_dir(directory).store.read() as db:
+        if name != SELF:
+            enrollment.require(db, name)
+        survey = Survey(db, with_peers(db, [name]), [name])
     shown = survey.keyserver() if name == SELF else survey.proxy(name)
-    if len(survey.fleet.live_keys(name)) > 1:
+    if survey.fleet.has_two_keys(name):
         shown["rotation_waits_for"] = survey.rotation_waits_for(name)
     rules = [] if name == SELF else survey.rules(name)
     if as_json:
@@ -124,11 +126,10 @@ def history(as_json: bool, directory: Path) -> None:
 @options.directory
 def export_keys(directory: Path) -> None:
     """Print the fingerprint of every key ever enrolled, for `modware audit verify --trust`."""
-    fleet = options.open_data_dir(directory).fleet()
-    keys = [
-        {"name": key.name, "fingerprint": key.fingerprint.hex(), "state": key.state}
-        for key in fleet.keys.values()
-    ]
+    key = schema.keys.c
+    listed = sa.select(key.name, key.fingerprint, key.state).order_by(key.serial.desc())
+    with options.open_data_dir(directory).store.read() as db:
+        keys = [dict(row) for row in db.execute(listed).mappings()]
     output.json({"format": 1, "keys": keys})
 
 

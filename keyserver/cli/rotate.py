@@ -8,7 +8,9 @@ import click
 from keyserver.cli import options
 from keyserver.fleet import authority, enrollment, problems
 from keyserver.fleet.directory import DataDirectory
-from keyserver.fleet.snapshot import SELF
+from keyserver.fleet.presence import Presence
+from keyserver.fleet.rows import SELF
+from keyserver.fleet.snapshot import with_peers
 from modware.errors import SetupError
 from modware.runtime import notices
 
@@ -31,16 +33,16 @@ def rotate(name: str, wait: float, force: bool, passphrase: bytes | None, direct
     data_dir = options.open_data_dir(directory, passphrase)
     if name == SELF:
         with notices.making_key():
-            authority.rotate(data_dir, data_dir.fleet(), options.actor())
-        key = authority.present(data_dir)[1].public.fingerprint.hex()[:16]
+            authority.rotate(data_dir, data_dir.fleet(only=()), options.actor())
+        key = authority.present(data_dir, only=())[1].public.fingerprint.hex()[:16]
         return click.echo(
             f"The KeyServer's key is now {key}. Proxies follow when they connect. Make a backup."
         )
-    if not (force and len(data_dir.fleet().live_keys(name)) > 1):
+    if not (force and data_dir.fleet([name]).has_two_keys(name)):
         with data_dir.store.change(options.actor()) as change:
             enrollment.ask_to_rotate(change, name)
     waiting = _await_rotation(data_dir, name, wait, force)
-    keys = data_dir.fleet().live_keys(name)
+    keys = data_dir.fleet([name]).live_keys(name)
     if waiting is not None and not force:
         whom = ", ".join(waiting) or "`keyserver serve`"
         return click.echo(
@@ -66,7 +68,9 @@ def _await_rotation(
     """None once it has finished. Otherwise whom it waits for."""
     give_up = time.monotonic() + seconds
     while True:
-        fleet, presence = options.observe(data_dir)
+        with data_dir.store.read() as db:
+            fleet = with_peers(db, [name])
+            presence = Presence(db, fleet.only)
         keys = fleet.live_keys(name)
         if not keys:
             raise SetupError("no_key", f"{name} was revoked meanwhile; enroll it again")

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from keyserver.fleet.snapshot import SELF
+from keyserver.fleet.rows import SELF
 from keyserver.fleet.survey import Survey
 
 PROBLEM, WARNING, UNKNOWN, OK = STATES = "problem", "warning", "unknown", "ok"

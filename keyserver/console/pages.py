@@ -14,7 +14,9 @@ import sqlalchemy as sa
 
 from keyserver.console import picture
 from keyserver.console.overview import PROBLEM, Overview
-from keyserver.fleet.snapshot import SELF, Fleet, revision
+from keyserver.fleet import changes
+from keyserver.fleet.rows import SELF
+from keyserver.fleet.snapshot import Fleet
 from keyserver.fleet.survey import Survey
 from keyserver.storage import schema
 from keyserver.storage.store import Store
@@ -89,10 +91,9 @@ class Pages:
 
     def overview(self) -> Overview:
         if self._latest is None or time.monotonic() - self._read_at > _FRESH:
-            # After a failure it may be a restored database, whose revisions count afresh.
             fleet, self._latest = self._latest.fleet if self._latest else None, None
             with self._store.read() as db:
-                if fleet is None or fleet.revision != revision(db):
+                if fleet is None or fleet.moment != changes.moment(db):
                     fleet = Fleet(db, with_secrets=False)
                 self._latest = Overview(Survey(db, fleet))
             self._read_at = time.monotonic()

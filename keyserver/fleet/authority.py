@@ -9,8 +9,10 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from keyserver.fleet.directory import DataDirectory
-from keyserver.fleet.snapshot import SELF, Fleet
+from keyserver.fleet.rows import SELF
+from keyserver.fleet.snapshot import Fleet
 from keyserver.storage import schema
+from keyserver.storage.selecting import Names
 from modware.errors import SetupError
 from modware.identity import keyfile
 from modware.protocol.crypto import SIGNATURE_SIZE, Label, PrivateKey, SoftwareKey, sha256
@@ -96,14 +98,14 @@ def _forgotten_steps(data_dir: DataDirectory, fleet: Fleet) -> list[Step]:
     return []
 
 
-def present(data_dir: DataDirectory) -> tuple[Fleet, PrivateKey]:
+def present(data_dir: DataDirectory, only: Names = None) -> tuple[Fleet, PrivateKey]:
     """The fleet and the key that goes with it, even while another process rotates that key."""
     while True:
-        fleet = data_dir.fleet()
+        fleet = data_dir.fleet(only)
         try:
             return fleet, current_key(data_dir, fleet)
         except SetupError:
-            if data_dir.fleet().fingerprint == fleet.fingerprint:
+            if data_dir.fleet(only=()).fingerprint == fleet.fingerprint:
                 raise
 
 
@@ -118,7 +120,7 @@ def rotate(data_dir: DataDirectory, fleet: Fleet, actor: str) -> None:
             steps = [Step(new.public.der, old.sign(Label.SUCCESSION, new.public.der))]
             handover = _hand_over(data_dir, old, new) if data_dir.store.is_shared else None
     except SetupError:
-        if data_dir.fleet().fingerprint == fleet.fingerprint:
+        if data_dir.fleet(only=()).fingerprint == fleet.fingerprint:
             raise
         return  # the winner has deleted the old key under us
     with data_dir.store.change(actor) as change:
@@ -130,14 +132,16 @@ def rotate(data_dir: DataDirectory, fleet: Fleet, actor: str) -> None:
                 change.record("rotate", SELF, sha256(step.public_key).hex())
 
 
-def escrow(data_dir: DataDirectory, fleet: Fleet, key: SoftwareKey) -> bytes:
+def escrow(data_dir: DataDirectory, key: SoftwareKey) -> bytes:
     """A key as the database keeps it, once our passphrase has proved to be the one in use.
 
     Under any other, no ticket could be issued for the key, and its server would be cut off.
     """
     data_dir.load_keys()
-    if other := next((each for each in fleet.keys.values() if each.escrow), None):
-        assert other.escrow
+    escrowed = schema.keys.select().where(schema.keys.c.escrow.is_not(None))
+    with data_dir.store.read() as db:
+        other = db.execute(escrowed.limit(1)).first()
+    if other:
         source = f"the escrowed key of {other.name}"
         keyfile.parse(other.escrow, data_dir.passphrase, source)
         data_dir.require_encrypted(other.escrow, source)

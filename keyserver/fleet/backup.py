@@ -10,7 +10,8 @@ import sqlalchemy as sa
 from keyserver.fleet import authority
 from keyserver.fleet import directory as data_dirs
 from keyserver.fleet.directory import DataDirectory
-from keyserver.fleet.snapshot import LIVE, REVOKED, SELF, Fleet
+from keyserver.fleet.rows import LIVE, REVOKED, SELF
+from keyserver.fleet.snapshot import Fleet
 from keyserver.storage import schema
 from keyserver.storage.store import Change
 from modware.errors import SetupError, printable
@@ -46,7 +47,7 @@ class Restored(NamedTuple):
 
 def backup(data_dir: DataDirectory, path: Path) -> None:
     try:
-        authority.present(data_dir)
+        authority.present(data_dir, only=())
     except SetupError as error:
         if error.code not in _KEY_IS_LOCKED:  # then it is copied unchecked
             raise

@@ -10,8 +10,10 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from keyserver.fleet.snapshot import SELF, Fleet
+from keyserver.fleet.rows import SELF
+from keyserver.fleet.snapshot import Fleet
 from keyserver.storage import schema
+from keyserver.storage.selecting import Names
 from keyserver.storage.store import Change, Store
 from modware.errors import SetupError
 from modware.identity import keyfile
@@ -81,9 +83,9 @@ class DataDirectory:
                 "give none, or encrypt it with `keyserver passphrase`",
             )
 
-    def fleet(self) -> Fleet:
+    def fleet(self, only: Names = None) -> Fleet:
         with self.store.read() as db:
-            return Fleet(db)
+            return Fleet(db, only)
 
 
 def set_addresses(change: Change, addresses: list[str]) -> bool:
@@ -112,7 +114,7 @@ def initialise(
         )
     data_dir = DataDirectory(path, passphrase, new_on=database)
     data_dir.load_keys()
-    if (fleet := data_dir.fleet()).chain and fleet.fingerprint not in data_dir.ring.keys:
+    if (fleet := data_dir.fleet(only=())).chain and fleet.fingerprint not in data_dir.ring.keys:
         raise SetupError(
             "already_initialised",
             "that database belongs to another KeyServer; to add a replica, copy its directory",

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 from cryptography.hazmat.primitives import constant_time
 
-from keyserver.fleet.snapshot import LIVE, RETIRED, REVOKED, SELF, Link, Proxy, unknown_name
+from keyserver.fleet.rows import LIVE, RETIRED, REVOKED, SELF, Link, Proxy
+from keyserver.fleet.snapshot import unknown_name
 from keyserver.storage import schema
 from keyserver.storage.store import Change
 from modware.errors import Refused, SetupError
@@ -30,15 +31,21 @@ class Description(NamedTuple):
     dial_out: bool | None = None
 
 
-def find(change: Change, name: str) -> Proxy | None:
-    row = change.db.execute(_proxies.select().where(_proxies.c.name == check_name(name))).first()
+def find(db: sa.Connection, name: str) -> Proxy | None:
+    row = db.execute(_proxies.select().where(_proxies.c.name == check_name(name))).first()
     return Proxy(*row) if row else None
 
 
-def require(change: Change, name: str) -> Proxy:
-    if proxy := find(change, name):
+def require(db: sa.Connection, name: str) -> Proxy:
+    if proxy := find(db, name):
         return proxy
-    raise unknown_name(name, change.db.scalars(sa.select(_proxies.c.name)))
+    raise unknown_name(name, db.scalars(sa.select(_proxies.c.name)))
+
+
+def spellings(db: sa.Connection, name: str) -> list[str]:
+    """The enrolled names that differ from this one at most in letter case."""
+    alike = sa.func.lower(_proxies.c.name) == name.lower()
+    return list(db.scalars(sa.select(_proxies.c.name).where(alike)))
 
 
 def _update(change: Change, name: str, **values: Any) -> None:
@@ -77,7 +84,7 @@ def register(change: Change, name: str, role: str, description: Description, rep
     """The first half of enrolling: `issue_token` or `install_key` follows."""
     if name == SELF:
         raise SetupError("bad_name", f"{SELF} is the KeyServer's own name; choose another")
-    proxy = find(change, name)
+    proxy = find(change.db, name)
     if proxy is None:
         row = Proxy(name, role, "", "", "", rotate=False, revoked=False)
         change.db.execute(_proxies.insert().values(row._asdict()))
@@ -97,7 +104,7 @@ def register(change: Change, name: str, role: str, description: Description, rep
 
 def describe(change: Change, name: str, wanted: Description) -> bool:
     """Whether anything has changed."""
-    proxy, (address, *more) = require(change, name), wanted.addresses or [""]
+    proxy, (address, *more) = require(change.db, name), wanted.addresses or [""]
     row = change.db.execute(_links.select().where(_links.c.name == name)).first()
     link = Link(*row[1:]) if row else Link()
     if proxy.role != "server" and (wanted.mac or wanted.dial_out or more):
@@ -122,7 +129,7 @@ def describe(change: Change, name: str, wanted: Description) -> bool:
 
 
 def seen_at(change: Change, name: str, address: str) -> None:
-    proxy = find(change, name)
+    proxy = find(change.db, name)
     if proxy and not proxy.address and proxy.seen_address != address:
         _update(change, name, seen_address=address)
         change.record("seen", name, address)
@@ -159,7 +166,7 @@ def join(change: Change, token_id: bytes, secret: bytes, key: PublicKey) -> Prox
     if token.used_by is None:
         install_key(change, token.name, key)
         change.db.execute(_tokens.update().where(chosen).values(used_by=key.fingerprint.hex()))
-    return require(change, token.name)
+    return require(change.db, token.name)
 
 
 UNKNOWN_TOKEN = "the token is unknown or withdrawn; get a new one with `keyserver enroll`"
@@ -179,7 +186,7 @@ def check_usable(token: Any, fingerprint: bytes, now: float) -> None:
 
 def revoke(change: Change, name: str) -> None:
     """Its rules stay, for the box that is enrolled under the name next."""
-    proxy, live = require(change, name), _live(change, name)
+    proxy, live = require(change.db, name), _live(change, name)
     pending = change.db.execute(_tokens.select().where(_tokens.c.name == name)).first()
     if live or pending or not proxy.revoked:
         _end_keys(change, live, REVOKED)
@@ -199,7 +206,7 @@ def remove(change: Change, name: str) -> None:
 
 def ask_to_rotate(change: Change, name: str, if_newest: bytes | None = None) -> None:
     """`if_newest` makes this a no-op when another replica has got there first."""
-    proxy, live = require(change, name), _live(change, name)
+    proxy, live = require(change.db, name), _live(change, name)
     if if_newest and live != [if_newest.hex()]:
         return
     if not live:
@@ -213,7 +220,7 @@ def accept_new_key(
     change: Change, name: str, current: bytes, key: PublicKey, escrow: bytes | None
 ) -> None:
     """Only when asked for, and only from the holder of the one live key."""
-    if require(change, name).rotate and _live(change, name) == [current.hex()]:
+    if require(change.db, name).rotate and _live(change, name) == [current.hex()]:
         _add_key(change, name, key, escrow)
         _update(change, name, rotate=False)
         change.record("new key", name, key.fingerprint.hex())

@@ -10,6 +10,7 @@ import sqlalchemy as sa
 
 from keyserver.fleet.presence import Presence
 from keyserver.storage import schema
+from keyserver.storage.selecting import Names, named
 from keyserver.storage.store import Store
 from modware.protocol.control import Report
 
@@ -37,10 +38,11 @@ def record(store: Store, latest: Mapping[tuple[str, str], Received | None]) -> N
                 db.execute(_reports.insert().values(name=name, lane=lane, **row))
 
 
-def load(db: sa.Connection, presence: Presence) -> dict[str, list[Received]]:
+def load(db: sa.Connection, presence: Presence, only: Names) -> dict[str, list[Received]]:
     """By name, of the processes that run under it or last did. The newest comes first."""
     found = defaultdict(list)
-    for name, lane, at, text in db.execute(_reports.select().order_by(sa.desc("received"))):
+    newest_first = _reports.select().order_by(sa.desc("received"))
+    for name, lane, at, text in named(db, newest_first, _reports.c.name, only):
         if any(each.lane == lane for each in presence.lanes(name)):
             with contextlib.suppress(msgspec.MsgspecError):  # as a later version might store
                 found[name].append(Received(at, _decode(text)))

@@ -4,6 +4,7 @@ import msgspec
 import sqlalchemy as sa
 
 from keyserver.fleet import enrollment, wording
+from keyserver.fleet.changes import PAIR
 from keyserver.storage import schema
 from keyserver.storage.store import Change
 from modware.errors import SetupError
@@ -15,7 +16,7 @@ _rules = schema.rules
 
 def _check_pair(change: Change, client: str, server: str) -> None:
     for name, role in ((client, "client"), (server, "server")):
-        if (actual := enrollment.require(change, name).role) != role:
+        if (actual := enrollment.require(change.db, name).role) != role:
             raise SetupError(
                 "wrong_role",
                 f"{name} is a {actual}, not a {role}; name the client, then the server",
@@ -41,7 +42,7 @@ def allow(change: Change, client: str, server: str, rule: Rule) -> bool:
         return False
     row = {"id": rule_id(rule), "rule": msgspec.json.encode(rule).decode()}
     change.db.execute(_rules.insert().values(client=client, server=server, **row))
-    change.record("allow", f"{client} -> {server}", wording.describe(rule))
+    change.record("allow", client + PAIR + server, wording.describe(rule))
     return True
 
 
@@ -58,7 +59,7 @@ def deny(change: Change, client: str, server: str, only: str | None = None) -> i
     for each, rule in rules.items():
         pair = (_rules.c.client == client, _rules.c.server == server)
         change.db.execute(_rules.delete().where(*pair, _rules.c.id == each))
-        change.record("deny", f"{client} -> {server}", wording.describe(rule))
+        change.record("deny", client + PAIR + server, wording.describe(rule))
     return len(rules)
 
 
@@ -68,4 +69,4 @@ def expire(change: Change, client: str, server: str, rule_id: str) -> None:
     if stored := change.db.scalar(sa.select(_rules.c.rule).where(chosen)):
         change.db.execute(_rules.delete().where(chosen))
         rule = msgspec.json.decode(stored, type=Rule)
-        change.record("expire", f"{client} -> {server}", wording.describe(rule))
+        change.record("expire", client + PAIR + server, wording.describe(rule))

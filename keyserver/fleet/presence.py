@@ -12,10 +12,10 @@ import sqlalchemy as sa
 
 from keyserver.fleet.snapshot import Fleet
 from keyserver.storage import schema
+from keyserver.storage.selecting import Names, named
 from keyserver.storage.store import Store
 from modware.protocol import limits
 from modware.protocol.control import KNOWS_LINKS
-from modware.protocol.crypto import sha256
 
 REPLICA_HEARTBEAT = 2.0
 REPLICA_SILENCE = 8.0  # then the proxies attached to that replica count as offline
@@ -38,13 +38,13 @@ class PresenceRecord(NamedTuple):
 
 
 class Presence:
-    def __init__(self, db: sa.Connection) -> None:
+    def __init__(self, db: sa.Connection, only: Names = None) -> None:
         beats = {row.id: row.heartbeat for row in db.execute(_replicas.select())}
         now = time.time()
         self.replicas = sum(now - beat < REPLICA_SILENCE for beat in beats.values())
         """How many are running."""
         self._lanes: defaultdict[str, list[PresenceRecord]] = defaultdict(list)
-        for row in db.execute(_presence.select()):
+        for row in named(db, _presence.select(), _presence.c.name, only):
             beat = beats.get(row.replica, 0.0) if row.connected else 0.0
             online, last = now - beat < REPLICA_SILENCE, max(beat, row.last_contact)
             self._lanes[row.name].append(
@@ -66,7 +66,7 @@ class Presence:
         return max((lane.last_contact for lane in self.lanes(name)), default=None)
 
     def confirmed(self, fleet: Fleet, name: str) -> bool:
-        digest, lanes = sha256(fleet.roster(name)).hex(), self.lanes(name)
+        digest, lanes = fleet.roster_digest(name), self.lanes(name)
         return bool(lanes) and all(lane.digest == digest for lane in lanes)
 
     def can_do_without(self, fleet: Fleet, name: str, fingerprint: bytes) -> bool:
@@ -95,8 +95,8 @@ def report(
 
 
 def _write(db: sa.Connection, replica: str, seen: PresenceRecord, now: float) -> None:
-    named = _presence.c.name == seen.name
-    this = named & (_presence.c.lane == seen.lane)
+    its = _presence.c.name == seen.name
+    this = its & (_presence.c.lane == seen.lane)
     values = seen._asdict() | {"replica": replica}
     if not seen.connected:
         # It may be attached to another replica by now.
@@ -105,7 +105,7 @@ def _write(db: sa.Connection, replica: str, seen: PresenceRecord, now: float) ->
     else:
         alive = sa.select(_replicas.c.id).where(_replicas.c.heartbeat > now - REPLICA_SILENCE)
         gone = ~_presence.c.connected | _presence.c.replica.not_in(alive)
-        db.execute(_presence.delete().where(named, _presence.c.lane != seen.lane, gone))
+        db.execute(_presence.delete().where(its, _presence.c.lane != seen.lane, gone))
     if not db.execute(_presence.update().where(this).values(values)).rowcount:
         db.execute(_presence.insert().values(values))
 

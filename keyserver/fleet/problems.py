@@ -1,13 +1,17 @@
 """What is wrong with a proxy, as far as the database shows, though its traffic may still flow."""
 
+import math
 import time
 from collections import defaultdict
+from collections.abc import Collection, Mapping
 
 import sqlalchemy as sa
 
 from keyserver.fleet.presence import Presence
-from keyserver.fleet.snapshot import SELF, Fleet
+from keyserver.fleet.rows import SELF
+from keyserver.fleet.snapshot import Fleet
 from keyserver.storage import schema
+from keyserver.storage.selecting import Names, named
 from keyserver.storage.store import Change
 from modware.identity.rotation import describe_stuck
 from modware.protocol.control import KNOWS_STREAMS
@@ -28,14 +32,19 @@ def holding_up(fleet: Fleet, presence: Presence, name: str) -> list[str]:
     return [n for n in concerned if not presence.can_do_without(fleet, n, keys[-1].fingerprint)]
 
 
+def asked_at(db: sa.Connection, names: Collection[str]) -> dict[str, float]:
+    """When each was last asked for a new key. After a restore the history may not say."""
+    asked = sa.select(_history.subject, _history.time).where(_history.action == "rotate")
+    rows = named(db, asked.order_by(_history.id), _history.subject, names)
+    return dict.fromkeys(names, math.inf) | {row.subject: row.time for row in rows}
+
+
 def stuck_rotations(
-    db: sa.Connection, fleet: Fleet, presence: Presence, grace: float
+    fleet: Fleet, presence: Presence, asked: Mapping[str, float], grace: float
 ) -> dict[str, list[str]]:
-    """Each that has waited for longer than `grace`, with whom it waits for."""
-    began = {n: keys[0].created for n in fleet.proxies if len(keys := fleet.live_keys(n)) > 1}
-    if asked := {name for name, proxy in fleet.proxies.items() if proxy.rotate} - began.keys():
-        rows = sa.select(_history.subject, _history.time).where(_history.action == "rotate")
-        began |= {name: at for name, at in db.execute(rows.order_by(_history.id)) if name in asked}
+    """Each of those `asked` that has waited for longer than `grace`, with whom it waits for."""
+    began = {n: asked[n] for n in fleet.rotating & asked.keys()}
+    began |= {n: fleet.live_keys(n)[0].created for n in began if fleet.has_two_keys(n)}
     overdue = (name for name, at in sorted(began.items()) if time.time() - at > grace)
     return {name: waiting for name in overdue if (waiting := holding_up(fleet, presence, name))}
 
@@ -52,11 +61,12 @@ def record_grace(change: Change, grace: float) -> None:
         change.record(_GRACE, SELF, f"{grace} s")
 
 
-def _changed_macs(db: sa.Connection) -> dict[str, str]:
+def _changed_macs(db: sa.Connection, only: Names) -> dict[str, str]:
     """Each stands until the server's MAC is set, or its box is replaced."""
     relevant = _history.action.in_((_MAC_CHANGED, "set", "join"))
     found = {}
-    for row in db.execute(schema.history.select().where(relevant).order_by(_history.id)):
+    entries = schema.history.select().where(relevant).order_by(_history.id)
+    for row in named(db, entries, _history.subject, only):
         if row.action == _MAC_CHANGED:
             found[row.subject] = row.detail
         elif row.action == "join" or "mac=" in row.detail:
@@ -66,7 +76,7 @@ def _changed_macs(db: sa.Connection) -> dict[str, str]:
 
 def record_mac(change: Change, name: str, mac: str) -> None:
     """Only the first, or a client could fill the history."""
-    if name not in _changed_macs(change.db):
+    if name not in _changed_macs(change.db, [name]):
         change.record(_MAC_CHANGED, name, mac)
 
 
@@ -79,14 +89,17 @@ def describe_mac(name: str, enrolled: str, seen: str) -> str:
 
 def of_links(db: sa.Connection, fleet: Fleet) -> dict[str, list[str]]:
     """What keeps declared links from working as declared."""
-    found = defaultdict(list)
-    for name in db.scalars(sa.select(schema.outdated.c.name)) if fleet.links else ():
+    found: defaultdict[str, list[str]] = defaultdict(list)
+    if not fleet.links:
+        return found
+    for (name,) in named(db, schema.outdated.select(), schema.outdated.c.name, fleet.only):
         concerned = [name, *fleet.rules(name)]
         if fleet.live_keys(name) and any(each in fleet.links for each in concerned):
             found[name].append(describe_older(name))
-    for server, link in fleet.links.items():
-        if link.dial_out and server in fleet.proxies and not fleet.proxies[server].address:
-            for client in (each for each in fleet.rules(server) if not fleet.dials(server, each)):
+    for client in (name for name in fleet.names if fleet.proxies[name].role == "client"):
+        for server in fleet.rules(client):
+            has_no_address = fleet.link(server).dial_out and not fleet.proxies[server].address
+            if has_no_address and not fleet.dials(server, client):
                 found[client].append(
                     f"{server} dials out, and {client} has no address for it to dial; "
                     f"run: keyserver set {client} --address HOST:5022"
@@ -113,8 +126,9 @@ def of_fleet(
     found = of_links(db, fleet)
     for name, waiting in stuck.items():
         found[name].append(describe_stuck(name, waiting))
-    changed = _changed_macs(db)
-    for name, proxy in fleet.proxies.items():
+    changed = _changed_macs(db, fleet.only)
+    for name in fleet.names:
+        proxy = fleet.proxies[name]
         found[name] += of_rules(db, fleet, name)
         if proxy.mac and name in changed:
             found[name].append(describe_mac(name, proxy.mac, changed[name]))

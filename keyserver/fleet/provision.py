@@ -25,7 +25,7 @@ class EnrollmentRequest(NamedTuple):
 
 def _register(change: Change, details: EnrollmentRequest) -> Fleet:
     enrollment.register(change, *details)
-    return Fleet(change.db)
+    return Fleet(change.db, [details.name])
 
 
 def enroll_with_token(
@@ -53,7 +53,7 @@ def enroll_to_directory(
     if path.exists() and (directory.is_enrolled(path) or ring.generations()):
         raise SetupError("already_enrolled", f"{path} already holds a key; choose another --out")
     key = key or SoftwareKey.generate()
-    copy = authority.escrow(data_dir, data_dir.fleet(), key) if escrow else None
+    copy = authority.escrow(data_dir, key) if escrow else None
     with data_dir.store.change(actor) as change:  # a failure to write the directory undoes it all
         fleet = _register(change, details)
         enrollment.install_key(change, details.name, key.public, copy)

@@ -1,66 +1,26 @@
-"""One moment of the fleet, in memory, and the roster that it gives each proxy."""
+"""One moment of the fleet, or of a part of it, and the roster that it gives each proxy."""
 
 import difflib
-from collections import defaultdict
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable
+from typing import Any
 
-import msgspec
 import sqlalchemy as sa
 
+from keyserver.fleet import changes
+from keyserver.fleet.rows import LIVE, Descriptions, Key, Link, Proxy, Rows, Rules, select
 from keyserver.storage import schema
+from keyserver.storage.selecting import Names
 from modware.errors import SetupError
 from modware.protocol import codec
 from modware.protocol.control import Roster, RosterClient, RosterServer
 from modware.protocol.crypto import sha256
-from modware.protocol.rules import Expiry, Rule
+from modware.protocol.rules import Expiry
 from modware.protocol.succession import Step
-from modware.protocol.times import LinkTimes
 
-SELF = "keyserver"  # the name of the KeyServer in commands; no proxy may take it
-LIVE, RETIRED, REVOKED = "live", "retired", "revoked"
 EMPTY_ROSTER = codec.encode(Roster())
 
-_decode_rule = msgspec.json.Decoder(Rule).decode
 
-
-class Key(NamedTuple):
-    fingerprint: bytes
-    name: str
-    der: bytes
-    state: str
-    created: float
-    escrow: bytes | None
-
-    def __repr__(self) -> str:
-        return f"Key({self.name}, {self.fingerprint.hex()[:16]})"
-
-
-class Proxy(NamedTuple):
-    name: str
-    role: str
-    address: str
-    seen_address: str
-    mac: str
-    rotate: bool
-    revoked: bool
-
-
-class Link(NamedTuple):
-    heartbeat: float = 0.0
-    patience: float = 0.0
-    dial_out: bool = False
-    more_addresses: str = ""
-
-    @property
-    def times(self) -> LinkTimes:
-        return LinkTimes(self.heartbeat, self.patience)
-
-
-def revision(db: sa.Connection) -> int:
-    return int(db.execute(sa.select(schema.state.c.revision)).scalar_one())
-
-
-def unknown_name(name: str, names: Any) -> SetupError:
+def unknown_name(name: str, names: Iterable[str]) -> SetupError:
     spellings = {each.lower(): each for each in names}
     close = difflib.get_close_matches(name.lower(), spellings, 1)
     fix = (
@@ -72,41 +32,90 @@ def unknown_name(name: str, names: Any) -> SetupError:
 
 
 class Fleet:
-    def __init__(self, db: sa.Connection, *, with_secrets: bool = True) -> None:
-        """Without secrets, a wrapped private key or a token's hash is only a placeholder."""
-
-        def select(table: sa.Table, secret: str) -> Any:
-            hidden = sa.case((table.c[secret].is_not(None), sa.literal(b"?"))).label(secret)
-            return sa.select(*(c if with_secrets or c.name != secret else hidden for c in table.c))
-
-        state = db.execute(sa.select(schema.state)).one()
-        self.revision: int = state.revision
-        self.addresses: tuple[str, ...] = tuple(state.addresses.split())
+    def __init__(self, db: sa.Connection, only: Names = None, *, with_secrets: bool = True) -> None:
+        """With `only` it holds those proxies, and of their peers just what their rosters say."""
+        self.only = None if only is None else set(only)
+        self.moment = changes.moment(db)
+        addresses = db.execute(sa.select(schema.state.c.addresses)).scalar_one()
+        self.addresses: tuple[str, ...] = tuple(addresses.split())
         self.authority = db.execute(
-            select(schema.authority, "handover").order_by("generation")
+            select(schema.authority, "handover", with_secrets).order_by("generation")
         ).all()
         self.chain = [Step(row.public_key, row.signature) for row in self.authority]
-        self.proxies = {row[0]: Proxy(*row) for row in db.execute(schema.proxies.select())}
-        self.links = {row[0]: Link(*row[1:]) for row in db.execute(schema.links.select())}
-        tokens = db.execute(select(schema.tokens, "hash"))
-        self.tokens = {bytes.fromhex(row.id): row for row in tokens}
+        self.proxies: dict[str, Proxy] = {}
+        self.links: dict[str, Link] = {}
         self.keys: dict[bytes, Key] = {}
-        self._live: defaultdict[str, list[Key]] = defaultdict(list)
-        newest_first = select(schema.keys, "escrow").order_by(sa.desc("serial"))
-        for digest, _, *rest in db.execute(newest_first):
-            key = Key(bytes.fromhex(digest), *rest)
-            self.keys[key.fingerprint] = key
-            if key.state == LIVE:
-                self._live[key.name].append(key)
-        self._rules: defaultdict[str, dict[str, dict[str, Rule]]] = defaultdict(dict)
+        self.tokens: dict[bytes, sa.Row[Any]] = {}
         self.timed_rules: dict[tuple[str, str, str], Expiry] = {}
         """By client, server and id."""
-        for client, server, rule_id, rule in sorted(map(tuple, db.execute(schema.rules.select()))):
-            pair = self._rules[server][client] = self._rules[client].setdefault(server, {})
-            pair[rule_id] = _decode_rule(rule)
-            if expiry := pair[rule_id].expiry:
-                self.timed_rules[client, server, rule_id] = expiry
-        self._rosters: dict[str, bytes] = {}
+        self.rotating: set[str] = set()
+        """Those that have been asked for a new key, or have two."""
+        self._keys_of: dict[str, list[Key]] = {}
+        self._tokens_of: dict[str, list[sa.Row[Any]]] = {}
+        self._rules: dict[str, Rules] = {}
+        self._rosters: dict[str, tuple[bytes, str]] = {}  # each with its digest
+        self.take(Rows(db, self.only, with_secrets), self.moment)
+        if self.only is not None:
+            peers = self._rules.keys() - self.only
+            descriptions = Descriptions(db, peers, with_secrets)
+            for name in peers:
+                self._describe(name, descriptions)
+
+    def take(self, rows: Rows, moment: changes.Moment) -> set[str]:
+        """Move on to a moment at which only these rows differ. Returns whose rosters may too."""
+        affected = set(rows.names)
+        for name in rows.names:
+            before, after = self._rules.get(name, {}), rows.rules.get(name, {})
+            shows = self._describe(name, rows)
+            for peer in before.keys() | after.keys():
+                if shows or before.get(peer) != after.get(peer):
+                    affected.add(peer)
+            self._set_tokens(name, rows.tokens.get(name, []))
+            self._set_rules(name, after)
+            self.rotating.discard(name)
+            if (proxy := self.proxies.get(name)) and (proxy.rotate or self.has_two_keys(name)):
+                self.rotating.add(name)
+        for name in affected:
+            self._rosters.pop(name, None)
+        self.moment = moment
+        return affected
+
+    def _describe(self, name: str, source: Descriptions) -> bool:
+        """Whether anything has changed."""
+        proxy, link, keys = source.proxies.get(name), source.links.get(name), source.keys.get(name)
+        before = self.proxies.get(name), self.links.get(name), self._keys_of.get(name)
+        _put(self.proxies, name, proxy)
+        _put(self.links, name, link)
+        _put(self._keys_of, name, keys)
+        self.keys.update((key.fingerprint, key) for key in keys or ())  # none is ever deleted
+        return before != (proxy, link, keys)
+
+    def _set_tokens(self, name: str, tokens: list[sa.Row[Any]]) -> None:
+        for token in self._tokens_of.get(name, ()):
+            del self.tokens[bytes.fromhex(token.id)]
+        self.tokens.update((bytes.fromhex(token.id), token) for token in tokens)
+        _put(self._tokens_of, name, tokens)
+
+    def _set_rules(self, name: str, rules: Rules) -> None:
+        """Both ends of a pair list its rules."""
+        for peer, pair in self._rules.pop(name, {}).items():
+            del self._rules[peer][name]
+            for rule_id in pair:
+                self.timed_rules.pop((name, peer, rule_id), None)
+                self.timed_rules.pop((peer, name, rule_id), None)
+        _put(self._rules, name, dict(rules))
+        is_server = name in self.proxies and self.proxies[name].role == "server"
+        for peer, pair in rules.items():
+            self._rules.setdefault(peer, {})[name] = pair
+            client, server = (peer, name) if is_server else (name, peer)
+            for rule_id, rule in pair.items():
+                if rule.expiry:
+                    self.timed_rules[client, server, rule_id] = rule.expiry
+
+    @property
+    def names(self) -> Collection[str]:
+        """The enrolled proxies that it holds in full."""
+        return self.proxies.keys() if self.only is None else self.proxies.keys() & self.only
 
     @property
     def fingerprint(self) -> bytes:
@@ -130,18 +139,36 @@ class Fleet:
         """A client without an address, as on the server's own network, still dials the server."""
         return self.link(server).dial_out and bool(self.proxies[client].address)
 
+    def keys_of(self, name: str) -> list[Key]:
+        """Newest first, in whatever state."""
+        return self._keys_of.get(name, [])
+
     def live_keys(self, name: str) -> list[Key]:
         """Newest first. Two during a rotation; none before joining and after revocation."""
-        return self._live.get(name, [])
+        return [key for key in self.keys_of(name) if key.state == LIVE]
 
-    def rules(self, name: str) -> dict[str, dict[str, Rule]]:
-        """By the other party's name and the rule's id."""
-        return self._rules.get(name, {})
+    def has_two_keys(self, name: str) -> bool:
+        return len(self.live_keys(name)) > 1
+
+    def rules(self, name: str) -> Rules:
+        """In the order of the peers' names, so that every process encodes the same roster."""
+        assert self.only is None or name in self.only, f"{name} is not loaded"
+        return dict(sorted(self._rules.get(name, {}).items()))
+
+    def has_rules(self, name: str, peer: str) -> bool:
+        return peer in self._rules.get(name, ())
 
     def roster(self, name: str) -> bytes:
+        return self._encoded(name)[0]
+
+    def roster_digest(self, name: str) -> str:
+        return self._encoded(name)[1]
+
+    def _encoded(self, name: str) -> tuple[bytes, str]:
         if name not in self._rosters:
             own = self.live_keys(name)
-            self._rosters[name] = codec.encode(self._roster(name, own)) if own else EMPTY_ROSTER
+            encoded = codec.encode(self._roster(name, own)) if own else EMPTY_ROSTER
+            self._rosters[name] = encoded, sha256(encoded).hex()
         return self._rosters[name]
 
     def _roster(self, name: str, own: list[Key]) -> Roster:
@@ -166,3 +193,15 @@ class Fleet:
     def _seen_address(self, server: str) -> str:
         """Of one that dials out, that would be its NAT's."""
         return "" if self.link(server).dial_out else self.proxies[server].seen_address
+
+
+def _put(table: dict[str, Any], name: str, value: object) -> None:
+    if value:
+        table[name] = value
+    else:
+        table.pop(name, None)
+
+
+def with_peers(db: sa.Connection, names: Collection[str]) -> Fleet:
+    """Also holds their peers in full, as it takes to know who has confirmed a change of theirs."""
+    return Fleet(db, {*names, *Rows(db, names).rules})

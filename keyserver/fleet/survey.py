@@ -9,7 +9,9 @@ import sqlalchemy as sa
 
 from keyserver.fleet import health, problems, wording
 from keyserver.fleet.presence import Presence
-from keyserver.fleet.snapshot import SELF, Fleet
+from keyserver.fleet.rows import SELF
+from keyserver.fleet.snapshot import Fleet
+from keyserver.storage.selecting import Names
 
 _NO_KEYSERVER = (
     "No KeyServer is running, so nothing here is current. The proxies go on with their last "
@@ -26,13 +28,15 @@ def when(seconds: float | None) -> str | None:
 class Survey:
     """One moment. Each method returns what `--json` prints."""
 
-    def __init__(self, db: sa.Connection, fleet: Fleet) -> None:
-        self.fleet, self.presence, self._now = fleet, Presence(db), time.time()
+    def __init__(self, db: sa.Connection, fleet: Fleet, only: Names = None) -> None:
+        """With `only` it describes just those, and `fleet` need hold only them and their peers."""
+        self.fleet, self.presence, self._now = fleet, Presence(db, fleet.only), time.time()
+        asked = problems.asked_at(db, fleet.rotating if only is None else only)
         grace = problems.grace_in_force(db)
-        self.stuck = problems.stuck_rotations(db, fleet, self.presence, grace)
+        self.stuck = problems.stuck_rotations(fleet, self.presence, asked, grace)
         self.found = problems.of_fleet(db, fleet, self.presence, self.stuck)
         """The problems that the KeyServer sees by itself, by name."""
-        self._reports = health.load(db, self.presence)
+        self._reports = health.load(db, self.presence, only)
 
     def _age(self, moment: float | None) -> int | None:
         return None if moment is None else max(0, round(self._now - moment))

@@ -3,10 +3,13 @@
 import time
 from typing import NamedTuple
 
-from keyserver.fleet import enrollment, problems
+import sqlalchemy as sa
+
+from keyserver.fleet import changes, enrollment, problems
 from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.presence import Presence
-from keyserver.fleet.snapshot import SELF, Fleet, revision
+from keyserver.fleet.rows import LIVE, SELF
+from keyserver.fleet.snapshot import Fleet
 from keyserver.storage import schema
 
 ACTOR = "keyserver serve"
@@ -14,6 +17,7 @@ DAY = 86400.0
 _SPENT_TOKEN_MEMORY = 30 * DAY  # so that an old token gets "expired" and not "unknown"
 _HANDOVER_MEMORY = 7 * DAY  # for replicas that are off; until then the old key opens the new one
 _ROTATIONS_AT_ONCE = 50  # a fleet that was enrolled on one day comes of age on one day
+_TOKENS_AT_ONCE = 200
 
 
 class RotationPolicy(NamedTuple):
@@ -23,46 +27,58 @@ class RotationPolicy(NamedTuple):
     """A rotation that has waited for this long is reported as stuck."""
 
 
-def maintain(data_dir: DataDirectory, fleet: Fleet, policy: RotationPolicy) -> None:
+class Finished(NamedTuple):
+    name: str
+    old_key: bytes
+    peers: list[str]
+
+
+def maintain(data_dir: DataDirectory, policy: RotationPolicy) -> None:
     """Blocks."""
     now = time.time()
-    _finish_rotations(data_dir, fleet)
-    _forget(data_dir, fleet, now)
-    if not policy.max_key_age:
-        return
-    born_before = now - policy.max_key_age
-    newest = (fleet.live_keys(name) for name, proxy in fleet.proxies.items() if not proxy.rotate)
-    if aged := [keys[0] for keys in newest if len(keys) == 1 and keys[0].created < born_before]:
+    _erase_handovers(data_dir, now - _HANDOVER_MEMORY)
+    _erase_tokens(data_dir, now - _SPENT_TOKEN_MEMORY)
+    if policy.max_key_age:
+        _ask_to_rotate(data_dir, now - policy.max_key_age)
+
+
+def _ask_to_rotate(data_dir: DataDirectory, born_before: float) -> None:
+    keys, proxies, other = schema.keys.c, schema.proxies.c, schema.keys.alias().c
+    was_asked = sa.exists().where(proxies.name == keys.name, proxies.rotate)
+    has_two = sa.exists().where(
+        other.name == keys.name, other.state == LIVE, other.fingerprint != keys.fingerprint
+    )
+    due = sa.select(keys.name, keys.fingerprint).where(
+        schema.IS_LIVE, keys.created < born_before, ~was_asked, ~has_two
+    )
+    with data_dir.store.read() as db:
+        aged = db.execute(due.order_by(keys.created).limit(_ROTATIONS_AT_ONCE)).all()
+    if aged:
         with data_dir.store.change(ACTOR) as change:
-            for key in aged[:_ROTATIONS_AT_ONCE]:
-                enrollment.ask_to_rotate(change, key.name, key.fingerprint)
+            for name, fingerprint in aged:
+                enrollment.ask_to_rotate(change, name, bytes.fromhex(fingerprint))
 
 
 def own_key_is_due(fleet: Fleet, policy: RotationPolicy) -> bool:
     return 0 < policy.max_key_age < time.time() - fleet.authority[-1].created
 
 
-def _finish_rotations(data_dir: DataDirectory, fleet: Fleet) -> None:
+def finished_rotations(fleet: Fleet, presence: Presence) -> list[Finished]:
     """Time plays no part: a key that somebody needs stays until an operator says otherwise."""
-    rotating = [name for name in fleet.proxies if len(fleet.live_keys(name)) > 1]
-    if not rotating:
-        return
-    with data_dir.store.read() as db:
-        presence = Presence(db)
-    if finished := [name for name in rotating if not problems.holding_up(fleet, presence, name)]:
-        with data_dir.store.change(ACTOR) as change:
-            # A rule or a restore since our snapshot may have brought in a peer that needs the key.
-            if revision(change.db) == fleet.revision + 1:
-                for name in finished:
-                    old = fleet.live_keys(name)[-1].fingerprint
-                    enrollment.retire(change, name, old, "confirmed")
+    return [
+        Finished(name, fleet.live_keys(name)[-1].fingerprint, list(fleet.rules(name)))
+        for name in sorted(fleet.rotating)
+        if not problems.holding_up(fleet, presence, name)
+    ]
 
 
-def find_stuck(data_dir: DataDirectory, fleet: Fleet, grace: float) -> dict[str, list[str]]:
-    if not any(proxy.rotate or len(fleet.live_keys(n)) > 1 for n, proxy in fleet.proxies.items()):
-        return {}
-    with data_dir.store.read() as db:
-        return problems.stuck_rotations(db, fleet, Presence(db), grace)
+def retire(data_dir: DataDirectory, finished: list[Finished], as_of: changes.Moment) -> None:
+    with data_dir.store.change(ACTOR) as change:
+        # A rule, a join or a restore since then may have brought in a peer that needs the key.
+        touched = changes.touched_since(change.db, as_of)
+        for name, old_key, peers in finished:
+            if touched is not None and touched.isdisjoint((name, *peers)):
+                enrollment.retire(change, name, old_key, "confirmed")
 
 
 def record_grace(data_dir: DataDirectory, grace: float) -> None:
@@ -70,14 +86,24 @@ def record_grace(data_dir: DataDirectory, grace: float) -> None:
         problems.record_grace(change, grace)
 
 
-def _forget(data_dir: DataDirectory, fleet: Fleet, now: float) -> None:
-    handed_before, spent_before = now - _HANDOVER_MEMORY, now - _SPENT_TOKEN_MEMORY
-    if any(row.handover and row.created < handed_before for row in fleet.authority):
+def _erase_handovers(data_dir: DataDirectory, made_before: float) -> None:
+    table = schema.authority
+    old = (table.c.created < made_before) & table.c.handover.is_not(None)
+    with data_dir.store.read() as db:
+        found = db.scalar(sa.select(sa.exists().where(old)))
+    if found:
         with data_dir.store.change(ACTOR) as change:
-            old = schema.authority.c.created < handed_before
-            change.db.execute(schema.authority.update().where(old).values(handover=None))
+            change.db.execute(table.update().where(old).values(handover=None))
             change.record("erase handover", SELF)
-    if any(token.expires < spent_before for token in fleet.tokens.values()):
+
+
+def _erase_tokens(data_dir: DataDirectory, expired_before: float) -> None:
+    table = schema.tokens
+    old = sa.select(table.c.id, table.c.name).where(table.c.expires < expired_before)
+    with data_dir.store.read() as db:
+        found = db.execute(old.limit(_TOKENS_AT_ONCE)).all()
+    if found:
         with data_dir.store.change(ACTOR) as change:
-            change.db.execute(schema.tokens.delete().where(schema.tokens.c.expires < spent_before))
-            change.record("erase old tokens", SELF)
+            for token in found:
+                if change.db.execute(table.delete().where(table.c.id == token.id)).rowcount:
+                    change.record("erase old tokens", token.name)

@@ -4,7 +4,7 @@ import time
 from time import monotonic
 
 from keyserver.fleet import enrollment
-from keyserver.fleet.snapshot import LIVE, RETIRED, Key
+from keyserver.fleet.rows import LIVE, RETIRED, Key
 from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import Refused
 from modware.protocol import limits, succession

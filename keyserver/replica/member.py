@@ -5,9 +5,11 @@ from typing import Protocol
 
 from keyserver.fleet import authority, enrollment
 from keyserver.fleet.presence import PresenceRecord
-from keyserver.fleet.snapshot import EMPTY_ROSTER, LIVE, REVOKED
+from keyserver.fleet.rows import LIVE, REVOKED
+from keyserver.fleet.snapshot import EMPTY_ROSTER
 from keyserver.replica.reporter import PresenceReporter
 from keyserver.replica.roster_feed import RosterFeed
+from keyserver.replica.rotations import Rotations
 from keyserver.replica.rule_timer import RuleTimer
 from keyserver.replica.tickets import TicketIssuer
 from keyserver.replica.watcher import DatabaseWatcher
@@ -39,7 +41,7 @@ _NAMES_TOLD = 20
 
 
 class MemberOwner(Protocol):
-    stuck: dict[str, list[str]]
+    rotations: Rotations
     rule_timer: RuleTimer
 
     def authorize_rekey(self, hello: Hello) -> tuple[PrivateKey, PublicKey]: ...
@@ -93,7 +95,7 @@ class MemberSession(Handler):
             connection.set_times(fleet.link(self.name).times)
             if connection.times.patience:
                 connection.send_gently()
-            waiting = tuple(self._owner.stuck.get(self.name, ())[:_NAMES_TOLD])
+            waiting = tuple(self._owner.rotations.stuck.get(self.name, ())[:_NAMES_TOLD])
             if (info := ProxyInfo(fleet.proxies[self.name].address, waiting)) != self._told:
                 self._told = info
                 connection.send_control(info)
@@ -154,23 +156,25 @@ class MemberSession(Handler):
             self._tickets.request(self, message)
         elif isinstance(message, NewKey) and self._watcher.fleet.proxies[self.name].rotate:
             if not self._offering:
-                self._background.spawn(self._offered(message))
+                escrow = self._watcher.fleet.keys[self.key.fingerprint].escrow
+                self._background.spawn(self._offered(message, bool(escrow)))
             self._offering = True
 
-    async def _offered(self, offer: NewKey) -> None:
+    async def _offered(self, offer: NewKey, is_escrowed: bool) -> None:
         try:
-            await self._watcher.write(self._accept, *await in_key_maker(self._check, offer))
+            checked = await in_key_maker(self._check, offer, is_escrowed)
+            await self._watcher.write(self._accept, *checked)
         except ModwareError as error:
             self.connection.close(error)  # it offers the key again when it reconnects
         finally:
             self._offering = False
 
-    def _check(self, offer: NewKey) -> tuple[PublicKey, SoftwareKey | None]:
+    def _check(self, offer: NewKey, is_escrowed: bool) -> tuple[PublicKey, SoftwareKey | None]:
         """The key, and its private half if that is to be escrowed."""
         key, private = PublicKey(offer.public_key), None
         if not key.verifies(Label.NEW_KEY, new_key_statement(self.name, key.der), offer.signature):
             raise ProtocolError("bad_signature", "the new key has not signed its own offer")
-        if offer.escrow and self._watcher.fleet.keys[self.key.fingerprint].escrow:
+        if offer.escrow and is_escrowed:
             private = keyfile.parse_untrusted(offer.escrow)
             if private.public.der != key.der:
                 raise ProtocolError("bad_key", "the key to escrow is not the key offered")
@@ -178,7 +182,7 @@ class MemberSession(Handler):
 
     def _accept(self, key: PublicKey, private: SoftwareKey | None) -> None:
         data_dir = self._watcher.data_dir
-        escrow = authority.escrow(data_dir, self._watcher.fleet, private) if private else None
+        escrow = authority.escrow(data_dir, private) if private else None
         with data_dir.store.change(f"{self.name} at {self.connection.remote.host}") as change:
             enrollment.accept_new_key(change, self.name, self.key.fingerprint, key, escrow)
 

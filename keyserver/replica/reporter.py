@@ -44,7 +44,7 @@ class PresenceReporter:
         self._news.set()
 
     def listens_at(self, name: str, address: Address) -> bool:
-        """False means not now: each move makes every replica load the fleet again."""
+        """False means not now: each move is a line in the history and a roster for its clients."""
         fleet = self._watcher.fleet
         proxy = fleet.proxies[name]
         wanted = proxy.role == "server" and not (proxy.address or fleet.link(name).dial_out)

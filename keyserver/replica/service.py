@@ -4,22 +4,22 @@ import asyncio
 import logging
 import socket
 import time
-from time import monotonic
+from collections.abc import Iterable
 from typing import Any
 
-from keyserver.fleet import authority, presence, upkeep
+from keyserver.fleet import presence, upkeep
 from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.presence import PresenceRecord
-from keyserver.fleet.snapshot import RETIRED, SELF
+from keyserver.fleet.rows import RETIRED, SELF
 from keyserver.replica.admission import Admission
 from keyserver.replica.guests import EndedKeySession, JoinSession
 from keyserver.replica.member import MemberSession
 from keyserver.replica.reporter import PresenceReporter
+from keyserver.replica.rotations import Rotations
 from keyserver.replica.rule_timer import RuleTimer
 from keyserver.replica.tickets import TicketIssuer
 from keyserver.replica.watcher import DatabaseWatcher
-from modware.errors import LinkError, ModwareError, Refused, SetupError
-from modware.identity.keyring import KeyRing
+from modware.errors import LinkError, ModwareError, Refused
 from modware.identity.lane import lane_of
 from modware.identity.rotation import describe_stuck
 from modware.protocol import verifyhost
@@ -37,7 +37,6 @@ from modware.transport.connection import Connection
 from modware.transport.listener import Listener
 
 _UPKEEP = 0.5
-_STUCK_CHECK = 2.0
 
 
 class KeyServer:
@@ -52,12 +51,11 @@ class KeyServer:
         self._reporter = PresenceReporter(self.watcher, self.events)
         self._tickets = TicketIssuer(self.watcher, self.events, self._background)
         self.rule_timer = RuleTimer(self.watcher)
+        self.rotations = Rotations(self.watcher, self.events, self._policy, self._on_change)
         self.listener = Listener(
             {Kind.HELLO: self._greet, Kind.MAC_REQUEST: _not_a_server}, self.events
         )
         self.members: dict[str, list[MemberSession]] = {}
-        self.stuck: dict[str, list[str]] = {}
-        """Rotations that have outlasted their grace, each with whom it waits for."""
 
     async def start(self) -> None:
         await self.listener.bind(self._listen)
@@ -89,9 +87,10 @@ class KeyServer:
     def _each_member(self) -> list[MemberSession]:
         return [member for members in self.members.values() for member in members]
 
-    def _on_change(self) -> None:
-        for member in self._each_member():
-            member.update()
+    def _on_change(self, affected: Iterable[str] | None) -> None:
+        for name in list(self.members) if affected is None else affected:
+            for member in list(self.members.get(name, ())):
+                member.update()
 
     def _dismiss(self, why: ModwareError) -> None:
         for member in self._each_member():
@@ -102,8 +101,6 @@ class KeyServer:
             await asyncio.sleep(0.5)
             if self.watcher.stale:
                 self._dismiss(LinkError("unavailable", "this replica has lost its database"))
-
-    # Sessions
 
     def _dismiss_former(self, connection: Connection, agreed: handshakes.HandshakeResult) -> None:
         hello, key = agreed.hello, self._admission.key_of(agreed.hello)
@@ -172,59 +169,29 @@ class KeyServer:
     def authorize_rekey(self, hello: Hello) -> tuple[PrivateKey, PublicKey]:
         return self._admission.authorize_rekey(hello)
 
-    # Rotations
-
     async def _upkeep(self) -> None:
-        watcher, grace, looked = self.watcher, self._policy.rotation_grace, (0, 0.0)
+        watcher = self.watcher
         while True:
             await asyncio.sleep(_UPKEEP)
             if watcher.stale or watcher.failed:
                 continue
             try:
                 await self.rule_timer.delete_ended()
-                await watcher.write(upkeep.maintain, watcher.data_dir, watcher.fleet, self._policy)
-                if upkeep.own_key_is_due(watcher.fleet, self._policy):
-                    await self._rotate_own_key()
-                if watcher.fleet.revision != looked[0] or monotonic() - looked[1] > _STUCK_CHECK:
-                    looked = (watcher.fleet.revision, monotonic())
-                    self._set_stuck(
-                        await watcher.write(
-                            upkeep.find_stuck, watcher.data_dir, watcher.fleet, grace
-                        )
-                    )
+                await watcher.write(upkeep.maintain, watcher.data_dir, self._policy)
+                await self.rotations.review()
             except ModwareError as error:
                 self.events.failed(error, "", "upkeep failed")
 
-    async def _rotate_own_key(self) -> None:
-        """Make the key first, away from the database's writer, which joins and presence need."""
-        data_dir, fleet = self.watcher.data_dir, self.watcher.fleet
-        ring = KeyRing(data_dir.path, data_dir.passphrase)  # the writer goes on using its own
-        try:
-            await tasks.in_key_maker(
-                ring.successor, fleet.fingerprint, in_token=data_dir.ring.in_token
-            )
-        except SetupError as error:
-            if error.code != "no_keys":  # `rotate` tells a lost key from one that was rotated
-                raise
-        await self.watcher.write(authority.rotate, data_dir, fleet, upkeep.ACTOR)
-
-    def _set_stuck(self, stuck: dict[str, list[str]]) -> None:
-        before, self.stuck = self.stuck, stuck
-        for name in stuck.keys() - before.keys():
-            self.events.note("rotation_stuck", name, describe_stuck(name, stuck[name]), name=name)
-        for name in {*before, *stuck}:
-            for member in list(self.members.get(name, ())):
-                member.update()
-
     def status(self) -> dict[str, Any]:
         peers = [member.connection.status(member.name) for member in self._each_member()]
+        stuck = self.rotations.stuck
         return {
             "role": SELF,
             "name": socket.gethostname(),
             "listen": [str(self.listener.address)],
             "peers": sorted(peers, key=lambda peer: str(peer["name"])),
-            "rotations_stuck": list(self.stuck),
-            "warnings": [describe_stuck(name, waiting) for name, waiting in self.stuck.items()],
+            "rotations_stuck": list(stuck),
+            "warnings": [describe_stuck(name, waiting) for name, waiting in stuck.items()],
             "problems": [self.watcher.problem] if self.watcher.stale else [],
         }
 

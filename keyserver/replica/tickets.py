@@ -6,7 +6,7 @@ from time import monotonic
 from typing import Protocol
 
 from keyserver.fleet import problems, upkeep
-from keyserver.fleet.snapshot import REVOKED, Key
+from keyserver.fleet.rows import REVOKED, Key
 from keyserver.replica.watcher import DatabaseWatcher
 from modware.errors import ModwareError, Refused, SetupError, printable
 from modware.identity import keyfile
@@ -45,7 +45,7 @@ class TicketIssuer:
 
     def _check(self, member: Applicant, request: TicketRequest) -> Key:
         fleet, client, name = self._watcher.fleet, member.name, request.server
-        if fleet.proxies[client].role != "client" or name not in fleet.rules(client):
+        if fleet.proxies[client].role != "client" or not fleet.has_rules(client, name):
             raise Refused("not_allowed", f"{client} may not reach {name}; see `keyserver allow`")
         key = next((k for k in fleet.live_keys(name) if k.fingerprint == request.fingerprint), None)
         if key is None:
@@ -64,13 +64,12 @@ class TicketIssuer:
 
     def _has_met(self, member: Applicant, request: TicketRequest) -> bool:
         """Whether the client has verified this box before. A replacement revokes the old keys."""
-        for key in self._watcher.fleet.keys.values():  # newest first
-            if key.name == request.server:
-                if key.state == REVOKED:
-                    break
-                # An older client does not say, but reports the key as needed during a rotation.
-                if key.fingerprint == request.known or member.needs(key.fingerprint):
-                    return True
+        for key in self._watcher.fleet.keys_of(request.server):
+            if key.state == REVOKED:
+                break
+            # An older client does not say, but reports the key as needed during a rotation.
+            if key.fingerprint == request.known or member.needs(key.fingerprint):
+                return True
         return False
 
     async def _report_mac(self, request: TicketRequest) -> str:

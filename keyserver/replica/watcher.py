@@ -1,4 +1,4 @@
-"""A replica's snapshot of the fleet, loaded again whenever the database's revision moves."""
+"""A replica's snapshot of the fleet, kept up with the database: a change costs what it touches."""
 
 import asyncio
 import logging
@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 from time import monotonic
 from typing import Any, TypeVar
 
-from keyserver.fleet import authority
-from keyserver.fleet import snapshot as fleets
+from keyserver.fleet import authority, changes
 from keyserver.fleet.directory import DataDirectory
+from keyserver.fleet.rows import Rows
 from keyserver.fleet.snapshot import Fleet
 from modware.errors import ModwareError
 from modware.runtime import tasks
@@ -24,10 +24,12 @@ STALE = 3.0  # then proxies are sent away, to a replica that can still see chang
 
 class DatabaseWatcher:
     def __init__(
-        self, data_dir: DataDirectory, events: Events, on_change: Callable[[], None]
+        self, data_dir: DataDirectory, events: Events, on_change: Callable[[set[str] | None], None]
     ) -> None:
+        """`on_change` is told whose rosters may have changed. None stands for all."""
         self.data_dir, self._events, self._on_change = data_dir, events, on_change
         self.fleet, self.key = authority.present(data_dir)
+        """The fleet changes in place. Other threads may read only its `authority` and `chain`."""
         self.problem = "the database does not answer"
         self.failed = False
         """The last poll did."""
@@ -58,24 +60,34 @@ class DatabaseWatcher:
         self._hurry.set()
         await polled.wait()
 
-    def _poll(self) -> Fleet | None:
+    def _poll(self, known: changes.Moment) -> Fleet | tuple[Rows, changes.Moment] | None:
         with self.data_dir.store.read() as db:
             # After a failure it may be a restored database, whose revisions count afresh.
-            changed = fleets.revision(db) != self.fleet.revision or self.failed
-            return Fleet(db) if changed else None
+            if changes.revision(db) == known.revision and not self.failed:
+                return None
+            if (moment := changes.moment(db)) == known:
+                return None
+            touched = changes.touched_since(db, known)
+            return (Rows(db, touched), moment) if touched else Fleet(db)
+
+    async def _replace(self, fleet: Fleet) -> None:
+        if fleet.fingerprint != self.key.public.fingerprint:
+            fleet, self.key = await self.write(authority.present, self.data_dir)
+            key = fleet.fingerprint.hex()[:16]
+            log.warning("the KeyServer's key has changed; make a backup", key=key)
+        self.fleet = fleet
+        self._on_change(None)
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
         while True:
             polled, self._next_poll = self._next_poll, asyncio.Event()
             try:
-                if fleet := await loop.run_in_executor(self._reader, self._poll):
-                    if fleet.fingerprint != self.key.public.fingerprint:
-                        fleet, self.key = await self.write(authority.present, self.data_dir)
-                        key = fleet.fingerprint.hex()[:16]
-                        log.warning("the KeyServer's key has changed; make a backup", key=key)
-                    self.fleet = fleet
-                    self._on_change()
+                news = await loop.run_in_executor(self._reader, self._poll, self.fleet.moment)
+                if isinstance(news, Fleet):
+                    await self._replace(news)
+                elif news:
+                    self._on_change(self.fleet.take(*news))
                 self._polled, self.failed = monotonic(), False
             except ModwareError as error:
                 self.problem, self.failed = str(error), True

@@ -1,7 +1,7 @@
 """The tables as they are today. Every change here needs a migration, and a new HEAD.
 
-Replicas upgrade one at a time, so a migration should only add tables, which older code ignores.
-One that cannot must also raise OLDEST_USABLE, and older code then refuses the database.
+Replicas upgrade one at a time, so a migration should only add tables and indexes, which older code
+ignores. One that cannot must also raise OLDEST_USABLE, and older code then refuses the database.
 """
 
 from sqlalchemy import (
@@ -9,14 +9,17 @@ from sqlalchemy import (
     Boolean,
     Column,
     Double,
+    Index,
     Integer,
     LargeBinary,
     MetaData,
     Table,
     Text,
+    func,
+    text,
 )
 
-HEAD = "0004"
+HEAD = "0005"
 OLDEST_USABLE = "0001"
 """Code of this schema can still use the database, and read its backups."""
 metadata = MetaData()
@@ -50,6 +53,7 @@ proxies = Table(
     Column("rotate", Boolean, nullable=False),
     Column("revoked", Boolean, nullable=False),
 )
+Index("ix_proxies_lower_name", func.lower(proxies.c.name))
 
 links = Table(  # only of proxies that have declared something
     "links",
@@ -78,19 +82,22 @@ keys = Table(  # rows are never deleted, so that a key can never be enrolled twi
     "keys",
     metadata,
     Column("fingerprint", Text, primary_key=True),
-    Column("serial", BigInteger, nullable=False),  # orders keys whatever the wall clock did
+    Column("serial", BigInteger, nullable=False, index=True),  # orders keys, whatever clocks did
     Column("name", Text, nullable=False, index=True),
     Column("public_key", LargeBinary, nullable=False),
     Column("state", Text, nullable=False),  # live, retired or revoked
     Column("created", Double, nullable=False),
     Column("escrow", LargeBinary),
 )
+IS_LIVE = text("keys.state = 'live'")
+"""A query uses the index below only if it says this in just these words."""
+Index("ix_keys_live_created", keys.c.created, sqlite_where=IS_LIVE, postgresql_where=IS_LIVE)
 
 rules = Table(
     "rules",
     metadata,
     Column("client", Text, primary_key=True),
-    Column("server", Text, primary_key=True),
+    Column("server", Text, primary_key=True, index=True),
     Column("id", Text, primary_key=True),
     Column("rule", Text, nullable=False),  # JSON
 )
@@ -99,9 +106,9 @@ tokens = Table(
     "tokens",
     metadata,
     Column("id", Text, primary_key=True),
-    Column("name", Text, nullable=False),
+    Column("name", Text, nullable=False, index=True),
     Column("hash", LargeBinary, nullable=False),
-    Column("expires", Double, nullable=False),
+    Column("expires", Double, nullable=False, index=True),
     Column("used_by", Text),  # a fingerprint
 )
 
@@ -112,7 +119,7 @@ history = Table(
     Column("time", Double, nullable=False),
     Column("actor", Text, nullable=False),
     Column("action", Text, nullable=False),
-    Column("subject", Text, nullable=False),
+    Column("subject", Text, nullable=False, index=True),
     Column("detail", Text, nullable=False),
 )
 

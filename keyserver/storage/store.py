@@ -95,7 +95,10 @@ class Change:
         self.recorded = False
 
     def record(self, action: str, subject: str, detail: str = "") -> None:
-        """A change that records nothing in the history is rolled back."""
+        """A change that records nothing in the history is rolled back.
+
+        Replicas load again only the proxies that `subject` names: see `fleet/changes.py`.
+        """
         last = self.db.scalar(sa.select(sa.func.max(schema.history.c.id))) or 0
         row = {"actor": self._actor, "action": action, "subject": subject, "detail": detail}
         self.db.execute(schema.history.insert().values(id=last + 1, time=self.now, **row))

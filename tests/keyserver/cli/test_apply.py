@@ -60,11 +60,11 @@ def test_access_takes_any_letter_case(site):
 
 
 def test_a_change_is_one_revision_and_a_repeat_is_none(site):
-    before = site.data_dir.fleet().revision
+    before = site.data_dir.fleet().moment.revision
     apply(site, [PAIR, PAIR, PAIR | {"unit": 2}])
-    assert site.data_dir.fleet().revision == before + 1
+    assert site.data_dir.fleet().moment.revision == before + 1
     assert apply(site, [PAIR | {"unit": 2}, PAIR]).stdout == "Nothing to change.\n"
-    assert site.data_dir.fleet().revision == before + 1
+    assert site.data_dir.fleet().moment.revision == before + 1
 
 
 def test_a_dry_run_says_the_same_and_changes_nothing(site):

@@ -5,10 +5,9 @@ import shutil
 
 import pytest
 
-from keyserver.cli.options import observe
 from keyserver.fleet import authority, enrollment, presence, problems, upkeep
 from keyserver.fleet.directory import DataDirectory
-from keyserver.fleet.presence import PresenceRecord
+from keyserver.fleet.presence import Presence, PresenceRecord
 from keyserver.fleet.upkeep import RotationPolicy
 from modware.errors import ProtocolError, Refused
 from modware.identity import writer as directory_writer
@@ -88,7 +87,7 @@ def test_all_keys_rotate_by_age_and_only_by_age(local, admin, device):
     start(local, device)
     old = {name: live_keys(local, name)[0] for name in ("hmi", "plc1", "keyserver")}
     make_older(local, 364)
-    upkeep.maintain(local.data_dir, local.data_dir.fleet(), RotationPolicy())
+    upkeep.maintain(local.data_dir, RotationPolicy())
     assert not upkeep.own_key_is_due(local.data_dir.fleet(), RotationPolicy())
     assert not [action for action, _ in admin.actions() if action == "rotate"]
     with unbroken_traffic(local, device):
@@ -100,7 +99,7 @@ def test_all_keys_rotate_by_age_and_only_by_age(local, admin, device):
 def test_a_key_age_of_zero_turns_rotation_off(local, admin):
     local.enroll_pair()
     make_older(local, 4000)
-    upkeep.maintain(local.data_dir, local.data_dir.fleet(), RotationPolicy(max_key_age=0))
+    upkeep.maintain(local.data_dir, RotationPolicy(max_key_age=0))
     assert not upkeep.own_key_is_due(local.data_dir.fleet(), RotationPolicy(max_key_age=0))
     assert not [action for action, _ in admin.actions() if action == "rotate"]
 
@@ -141,7 +140,7 @@ def test_an_old_key_stays_until_the_session_has_left_it(local, admin, device):
         old = ask_to_rotate(local, "plc1")
         gate.wait()
         admin.wait_until_confirmed("hmi", "plc1")
-        upkeep.maintain(local.data_dir, local.data_dir.fleet(), RotationPolicy())
+        local.run(local.keyserver.rotations.review())
         assert admin.show("plc1")["rotation_waits_for"] == ["plc1", "hmi"]
         gate.open()
         wait_until_rotated(local, old)
@@ -206,7 +205,8 @@ def test_a_proxy_that_needs_more_keys_than_it_can_list_holds_up_every_rotation(l
     presence.report(
         local.data_dir.store, "replica", [PresenceRecord("hmi", "", True, 0, digest, others)]
     )
-    waiting = problems.holding_up(*observe(local.data_dir), "plc1")
+    with local.data_dir.store.read() as db:
+        waiting = problems.holding_up(local.data_dir.fleet(), Presence(db), "plc1")
     assert waiting == (["plc1", "hmi"] if count == limits.MAX_NEEDS else ["plc1"])
 
 

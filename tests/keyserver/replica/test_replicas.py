@@ -211,7 +211,7 @@ def test_a_replica_that_was_off_for_too_long_says_what_it_needs(local, admin, po
     init_replicas(local, postgres)
     admin("rotate", "keyserver")
     make_older(local, 8)
-    upkeep.maintain(local.data_dir, local.data_dir.fleet(), upkeep.RotationPolicy())
+    upkeep.maintain(local.data_dir, upkeep.RotationPolicy())
     second = Admin(local, local.path / "second")
     assert "lacks the KeyServer's present key" in second.fails("serve", "--listen", f"{HOST}:0")
     assert "lacks the KeyServer's present key" in second.fails("backup", local.path / "backup")

@@ -7,7 +7,7 @@ from modware.runtime.events import Events
 
 def test_reading_and_writing_at_once_needs_no_further_descriptor(local):
     local.init()
-    watcher = DatabaseWatcher(DataDirectory(local.directory), Events(), lambda: None)
+    watcher = DatabaseWatcher(DataDirectory(local.directory), Events(), lambda _: None)
 
     def database_files():
         files = psutil.Process().open_files()

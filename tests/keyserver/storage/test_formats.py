@@ -268,6 +268,7 @@ def test_what_is_written_today_is_still_format_1(local, admin, device):
     assert (saved["format"], saved["schema"], shape(saved)) == (1, "0001", shape(backup_1(local)))
 
 
+@pytest.mark.filterwarnings("ignore:.*expression-based index")  # PostgreSQL's run compares it
 def test_the_migrations_make_what_schema_py_describes(local, database):
     local.init(database=database)
     migrations = ScriptDirectory(Path(schema.__file__).with_name("migrations"))

@@ -1,0 +1,71 @@
+"""A replica's part in rotations: it ends those that all have confirmed, and finds the stuck."""
+
+from collections.abc import Callable, Iterable
+
+from keyserver.fleet import authority, problems, upkeep
+from keyserver.fleet.presence import Presence
+from keyserver.replica.watcher import DatabaseWatcher
+from modware.errors import SetupError
+from modware.identity.keyring import KeyRing
+from modware.identity.rotation import describe_stuck
+from modware.runtime import tasks
+from modware.runtime.events import Events
+
+
+class Rotations:
+    def __init__(
+        self,
+        watcher: DatabaseWatcher,
+        events: Events,
+        policy: upkeep.RotationPolicy,
+        on_change: Callable[[Iterable[str]], None],
+    ) -> None:
+        self._watcher, self._events, self._on_change = watcher, events, on_change
+        self._policy = policy
+        self.stuck: dict[str, list[str]] = {}
+        """Those that have outlasted their grace, each with whom it waits for."""
+
+    async def review(self) -> None:
+        watcher = self._watcher
+        if upkeep.own_key_is_due(watcher.fleet, self._policy):
+            await self._rotate_own_key()
+        if not watcher.fleet.rotating:
+            return self._set_stuck({})
+        presence, asked = await self._observe()
+        fleet = watcher.fleet  # a peer that it has gained meanwhile counts as not heard of
+        self._set_stuck(
+            problems.stuck_rotations(fleet, presence, asked, self._policy.rotation_grace)
+        )
+        if finished := upkeep.finished_rotations(fleet, presence):
+            await watcher.write(upkeep.retire, watcher.data_dir, finished, fleet.moment)
+
+    async def _observe(self) -> tuple[Presence, dict[str, float]]:
+        fleet = self._watcher.fleet
+        rotating = list(fleet.rotating)
+        with_two_keys = filter(fleet.has_two_keys, rotating)
+        concerned = {each for name in with_two_keys for each in (name, *fleet.rules(name))}
+
+        def read() -> tuple[Presence, dict[str, float]]:
+            with self._watcher.data_dir.store.read() as db:
+                return Presence(db, concerned), problems.asked_at(db, rotating)
+
+        return await self._watcher.write(read)
+
+    async def _rotate_own_key(self) -> None:
+        """Make the key first, away from the database's writer, which joins and presence need."""
+        data_dir, fleet = self._watcher.data_dir, self._watcher.fleet
+        ring = KeyRing(data_dir.path, data_dir.passphrase)  # the writer goes on using its own
+        try:
+            await tasks.in_key_maker(
+                ring.successor, fleet.fingerprint, in_token=data_dir.ring.in_token
+            )
+        except SetupError as error:
+            if error.code != "no_keys":  # `rotate` tells a lost key from one that was rotated
+                raise
+        await self._watcher.write(authority.rotate, data_dir, fleet, upkeep.ACTOR)
+
+    def _set_stuck(self, stuck: dict[str, list[str]]) -> None:
+        before, self.stuck = self.stuck, stuck
+        for name in stuck.keys() - before.keys():
+            self._events.note("rotation_stuck", name, describe_stuck(name, stuck[name]), name=name)
+        self._on_change(name for name in {*before, *stuck} if before.get(name) != stuck.get(name))
