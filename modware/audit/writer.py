@@ -10,8 +10,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import aiofiles
-
 from modware.audit import chain
 from modware.audit.backlog import Backlog
 from modware.audit.position import Position, find_end
@@ -203,19 +201,27 @@ class AuditLog:
     async def _write(self, position: Position, sync: bool = False) -> None:
         """All of the position's lines or, after a failure, none."""
         sync = sync or self._sync_due()
-        async with aiofiles.open(position.path, "ab", buffering=0, opener=files.private) as file:
-            before = await file.tell()
-            try:
-                rest = position.lines
-                while rest:
-                    rest = rest[await file.write(rest) :]
-                if sync:
-                    await asyncio.to_thread(os.fsync, file.fileno())
-                    self._synced_at = time.monotonic()
-            except Exception:
-                self._position = None  # read the disk again, whatever truncation achieves
-                with contextlib.suppress(OSError):
-                    await file.truncate(before)
-                raise
+        try:
+            await asyncio.to_thread(_append, position.path, position.lines, sync)
+        except Exception:
+            self._position = None  # read the disk again, whatever truncation has achieved
+            raise
+        if sync:
+            self._synced_at = time.monotonic()
         position.lines = b""
         self._position, self._unsynced = position, not sync
+
+
+def _append(path: Path, lines: bytes, sync: bool) -> None:
+    """In one piece, since each passage to a thread and back holds up the requests."""
+    with open(path, "ab", buffering=0, opener=files.private) as file:
+        before = file.tell()
+        try:
+            while lines:
+                lines = lines[file.write(lines) :]
+            if sync:
+                os.fsync(file.fileno())
+        except Exception:
+            with contextlib.suppress(OSError):
+                file.truncate(before)
+            raise

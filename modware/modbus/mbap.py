@@ -17,6 +17,7 @@ HEADER = Struct("!HHHB")  # transaction id, protocol id, length (of unit and PDU
 _pack = HEADER.pack
 _unpack = HEADER.unpack_from
 _unpack_prefix = Struct("!HHH").unpack_from
+_unpack_read = Struct("!HHHxBB").unpack_from  # then the function and byte count of a reply
 
 
 _WRONG_LENGTH, _TOO_LONG = -1, -2
@@ -89,15 +90,23 @@ class MbapFramer(Framer):
         return key, _pack(transaction, 0, len(pdu) + 1, unit) + pdu
 
     def feed(self, data: bytes) -> list[Event]:
-        """Nearly always `data` is exactly the reply to one read, which needs no search."""
-        size = len(data)
-        if not self.buffer and 8 < size == data[8] + 9 and 0 < data[7] <= 4:
-            key, protocol, length = _unpack_prefix(data)
-            if not protocol and length == size - 6 and self.expected.get(key) == data[7]:
-                del self.expected[key]
-                return [(key, data[7:])]
-        self.buffer += data
-        return self._scan(False)
+        """Nearly always `data` is exactly the replies to some reads, which need no search."""
+        events: list[Event] = []
+        at, size, expected = 0, len(data), self.expected
+        while size - at > 8 and not self.buffer:
+            key, protocol, length, function, count = _unpack_read(data, at)
+            end = at + 6 + length
+            if protocol or not 0 < function <= 4 or length != count + 3 or end > size:
+                break
+            if expected.get(key) != function:
+                break
+            del expected[key]
+            events.append((key, data[at + 7 : end]))
+            if end == size:
+                return events
+            at = end
+        self.buffer += data[at:]
+        return events + self._scan(False)
 
     def wire_size(self, pdu_size: int) -> int:
         return pdu_size + 3  # a gateway sends it on as RTU

@@ -89,8 +89,9 @@ class ClientSession(Handler):
 
     def on_record(self, reference: Any, plaintext: bytes, now: float) -> None:
         deadline, master, asked, unit, pdu, proof = requests.decode_request(plaintext)
-        job = Job(self, reference, master, unit, pdu, self._session.started + deadline * 1e-6)
-        device = job.device = self._allowed_reads.get((asked, unit, pdu))
+        device = self._allowed_reads.get((asked, unit, pdu))
+        due = self._session.started + deadline * 1e-6
+        job = Job(self, reference, master, unit, pdu, due, device)
         if device is not None and master not in self._hung_up:
             device.submit(job)
         else:

@@ -81,17 +81,13 @@ class MasterConnection(asyncio.Protocol):
             return self._refused(pdu, since, NOT_SENT)
         if route.roles is not None and not self._role_allows(route, pdu):
             return self._refused(pdu, since, REFUSED)
-        request = Request(
-            self, self._id, route.device, route.units[unit], pdu, since, route.timeout
-        )
-        request.route = route
         self.used.add(route)
-        return request
+        expires = since + route.timeout
+        return Request(self, self._id, route.device, route.units[unit], pdu, since, expires, route)
 
     def _refused(self, pdu: bytes, now: float, outcome: int) -> Request:
-        request = Request(self, self._id, b"", 0, pdu, now, limits.MAX_TIMEOUT)
-        request.done, request.outcome = True, outcome
-        return request
+        expires = now + limits.MAX_TIMEOUT
+        return Request(self, self._id, b"", 0, pdu, now, expires, done=True, outcome=outcome)
 
     def _past_limit(self, pdu: bytes, unfinished: int) -> int | None:
         """The exception, if any, for a master that cannot be made to wait."""

@@ -45,8 +45,9 @@ class Device:
             )
             self._respond(command.cookie, text.TOO_MANY)
         else:
+            expires = sent + command.timeout
             request = Request(
-                self, self._master, self._name, command.unit, command.pdu, sent, command.timeout
+                self, self._master, self._name, command.unit, command.pdu, sent, expires
             )
             write = None if modbus.is_read(command.pdu) else self._last_write.begin(command, sent)
             self.pending[request] = (command.cookie, write)

@@ -2,6 +2,8 @@
 
 from typing import Any, Protocol
 
+import msgspec
+
 from modware.protocol.requests import NOT_SENT
 
 
@@ -18,31 +20,23 @@ class Requester(Protocol):
         """The device connection that was this master's own has ended."""
 
 
-class Request:
-    __slots__ = (
-        "requester", "master", "device", "unit", "pdu", "arrived", "expires",
-        "done", "outcome", "payload", "proof", "route",
-    )  # fmt: skip
+class Request(msgspec.Struct, eq=False):  # quicker to make than a class with __init__
+    requester: Requester
+    master: int
+    """From `SessionPool.master_id`. Requests that share it keep their order."""
+    device: bytes
+    unit: int
+    pdu: bytes
+    arrived: float
+    expires: float
+    route: Any = None
+    """For its requester's own use."""
+    done: bool = False
+    outcome: int = NOT_SENT
+    """ANSWERED, or the exception code that Modware gives."""
+    payload: bytes = b""
+    """The device's PDU if ANSWERED, else a reason code."""
+    proof: bytes = b""
 
-    def __init__(
-        self,
-        requester: Requester,
-        master: int,
-        device: bytes,
-        unit: int,
-        pdu: bytes,
-        arrived: float,
-        timeout: float,
-    ) -> None:
-        """`master` comes from `SessionPool.master_id`. Requests that share it keep their order."""
-        self.requester, self.master = requester, master
-        self.device, self.unit, self.pdu = device, unit, pdu
-        self.arrived, self.expires = arrived, arrived + timeout
-        self.done = False
-        self.outcome = NOT_SENT
-        """ANSWERED, or the exception code that Modware gives."""
-        self.payload = b""
-        """The device's PDU if ANSWERED, else a reason code."""
-        self.proof = b""
-        self.route: Any = None
-        """For its requester's own use."""
+    def __repr__(self) -> str:
+        return f"Request(of master {self.master})"  # a vendor's PDU may hold a password

@@ -97,6 +97,8 @@ class Device:
 
     def release(self, owner: Owner, master: int | None = None) -> None:
         """A master has left, or with None a whole session: drop what it has not yet sent."""
+        if self.settings.shared and not any(p.line.queue.clients for p in self._ports.values()):
+            return  # the usual case, and every device is asked
 
         def left(its_owner: Owner, its_master: int) -> bool:
             return its_owner is owner and master in (None, its_master)

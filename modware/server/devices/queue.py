@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import msgspec
+
 
 class Owner(Protocol):
     name: str
@@ -13,27 +15,26 @@ class Owner(Protocol):
         """Called exactly once per job, with the reply's PDU or a reason code."""
 
 
-class Job:
-    __slots__ = (
-        "owner", "number", "master", "unit", "pdu", "deadline", "device", "proof", "sent_at",
-        "hides_write", "arrived", "generation", "origin",
-    )  # fmt: skip
+class Job(msgspec.Struct, eq=False):  # quicker to make than a class with __init__
+    owner: Owner
+    number: int
+    master: int
+    unit: int
+    pdu: bytes
+    deadline: float
+    device: Any = None
+    proof: Any = None
+    origin: str | None = None
+    """The master's address. Reads that are known to be allowed go without."""
+    sent_at: float = 0.0
+    arrived: float = math.inf
+    generation: object = None
+    """These two are for sharing.py."""
+    hides_write: bool = False
+    """A TCP device that lacks its function would find a forbidden write in its body."""
 
-    def __init__(
-        self, owner: Owner, number: int, master: int, unit: int, pdu: bytes, deadline: float
-    ) -> None:
-        self.owner, self.number, self.master = owner, number, master
-        self.unit, self.pdu, self.deadline = unit, pdu, deadline
-        self.device: Any = None
-        self.proof: Any = None
-        self.origin: str | None = None
-        """The master's address. Reads that are known to be allowed go without."""
-        self.sent_at = 0.0
-        self.arrived = math.inf
-        self.generation: object = None
-        """These two are for sharing.py."""
-        self.hides_write = False
-        """A TCP device that lacks its function would find a forbidden write in its body."""
+    def __repr__(self) -> str:
+        return f"Job({self.number})"  # a vendor's PDU may hold a password
 
 
 class FairQueue:

@@ -56,7 +56,7 @@ class Bench:
                 self.arrived.append(requests.decode_request(body)[4])
 
     def submit(self, master, pdu):
-        request = Request(self, master, b"", 1, pdu, self.now, 1.5)
+        request = Request(self, master, b"", 1, pdu, self.now, self.now + 1.5)
         self.dispatcher.submit(request)
         return request
 
