@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 import pytest
 
-from tests.bench import fleet, report, starting, streams, traffic, tunnels
+from tests.bench import changes, counts, fleet, report, starting, streams, traffic, tunnels
 from tests.bench.rig import Contender, Rig
 
 
@@ -40,26 +40,29 @@ def with_options(rig, _quick):
 def at_scale(rig, quick):
     # Longer turns, or connecting a thousand masters would be much of the CPU time.
     rig.seconds, rig.rounds = 7 * rig.seconds, max(1, rig.rounds // 7)
-    loads = [(20, 5)] if quick else [(100, 1), (1000, 1), (250, 25), (250, 250), (1000, 250)]
+    loads = [(100, 1, 32), (1000, 1, 32), (1000, 250, 32)]
+    loads += [(250, devices, in_flight) for in_flight in (32, 1) for devices in (25, 250)]
     return rig.compare(
         {
-            f"{masters} masters, {devices} device{'s' * (devices > 1)}": (
-                tunnels.modware(rig, devices=devices),
+            f"{masters} masters, {devices} device{'s' * (devices > 1)}, {in_flight} in flight": (
+                tunnels.modware(rig, devices=devices, max_in_flight=in_flight),
                 masters,
             )
-            for masters, devices in loads
+            for masters, devices, in_flight in ([(20, 5, 1)] if quick else loads)
         }
     )
 
 
 def with_a_fleet(rig, quick):
-    return fleet.measure(rig.path / "fleet", *((6, 0.2) if quick else (2000, 10)))
+    return fleet.measure(rig.path / "fleet", *(((6,), 0.2) if quick else (fleet.SIZES, 10)))
 
 
 PARTS = {
     "tunnels": against_tunnels,
     "options": with_options,
     "scale": at_scale,
+    "counts": counts.measure,
+    "changes": changes.measure,
     "fleet": with_a_fleet,
     "streams": streams.measure,
     "traffic": traffic.measure,

@@ -59,21 +59,52 @@ def _cases(heading, results):
     return _table((heading, "Median µs", "p99 µs", "Requests/s", "CPU µs", "MB"), rows)
 
 
+def _ratios(results, pairs):
+    keys = ("median_us", "per_second", "cpu_us")
+    rows = [(f"{a} / {b}", *(_ratio(results, a, b, key) for key in keys)) for a, b in pairs]
+    return "\n" + _table(("", "Round trip", "Throughput", "CPU"), rows)
+
+
 def options(results):
     cold = ", ".join(f"{ms:.0f} ms ({case})" for case, ms in results["cold_start_ms"].items())
     return (
-        _cases("Case", results["cases"]) + f"\nFrom starting a client to its first reply: {cold}.\n"
+        _cases("Case", results["cases"])
+        + _ratios(results["cases"], [("audited writes", "reads")])
+        + f"\nFrom starting a client to its first reply: {cold}.\n"
     )
 
 
 def scale(results):
-    return _cases("Load", results)
+    pairs = [(name.replace("25 dev", "250 dev"), name) for name in results if "25 dev" in name]
+    return _cases("Load", results) + _ratios(results, pairs)
+
+
+def counts(results):
+    rows = [
+        (
+            case,
+            *(_number(each[f"{role}_instructions"]) for role in ("client", "server")),
+            *(f"{each[f'{role}_calls']:.2f}" for role in ("client", "server")),
+        )
+        for case, each in results.items()
+    ]
+    return _table(("", "Instructions: client", "server", "System calls: client", "server"), rows)
+
+
+def changes(results):
+    def rows(fleets):
+        for key in next(iter(fleets.values())):
+            if key != "rounds":
+                figures = [each[key] for each in fleets.values()]
+                ratio = figures[1] / figures[0] if figures[0] else 0
+                yield key.replace("_", " "), *(f"{f:.1f}" for f in figures), f"{ratio:.2f}"
+
+    return "\n".join(_table((name, *each, "Ratio"), rows(each)) for name, each in results.items())
 
 
 def fleet(results):
-    return _table(
-        ("KeyServer", ""), [(key.replace("_", " "), f"{v:.4g}") for key, v in results.items()]
-    )
+    rows = [(key.replace("_", " "), *(f"{r[key]:.5g}" for r in results)) for key in results[0]]
+    return _table(rows[0], rows[1:])
 
 
 def streams(results):
@@ -98,7 +129,7 @@ def streams(results):
         (
             label,
             *(_number(each[key]) for each in results[what].values()),
-            # CPU time is too coarse for a ratio within one round.
+            # A direct connection has no proxies whose CPU time could be compared.
             *("-" if key == "cpu_us" else _ratio(results[what], "Modware", o, key) for o in others),
         )
         for label, what, key in figures

@@ -1,11 +1,13 @@
 """The C master and device, and what is measured of whatever stands between them."""
 
+import contextlib
 import functools
 import json
 import resource
 import socket
 import statistics
 import subprocess
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,25 +34,31 @@ def resident(pid):
 
 
 def cpu_seconds(pids):
-    return sum(sum(psutil.Process(pid).cpu_times()[:2]) for pid in pids)
+    """By each process's CPU clock, whose id Linux derives so. /proc counts only in 10 ms."""
+    return sum(time.clock_gettime(~pid << 3 | 2) for pid in pids)
 
 
 def _summary(rounds):
-    def average(key):
-        # The kernel counts CPU time in 10 ms ticks, too coarse for a median of short turns.
-        return (statistics.mean if key == "cpu_us" else statistics.median)(r[key] for r in rounds)
-
-    return {**{key: average(key) for key in rounds[0]}, "rounds": rounds}
+    medians = {key: statistics.median(each[key] for each in rounds) for key in rounds[0]}
+    return {**medians, "rounds": rounds}
 
 
 class Rig:
     def __init__(self, path, cleanup, seconds, rounds):
         self.path, self.cleanup, self.seconds, self.rounds = path, cleanup, seconds, rounds
         hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 16384), hard))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 65536), hard))
         self.compile("master")
         self.device_port = reserve_port()
         self.start([self.compile("device"), self.device_port], self.device_port)
+
+    @contextlib.contextmanager
+    def briefly(self):
+        """Whatever is started inside is stopped at its end."""
+        outer = self.cleanup
+        with contextlib.ExitStack() as self.cleanup:
+            yield
+        self.cleanup = outer
 
     def compile(self, name):
         source = Path(__file__).with_name(f"{name}.c")
@@ -72,6 +80,7 @@ class Rig:
         found = json.loads(subprocess.check_output(list(map(str, words))))
         cpu = (cpu_seconds(contender.pids) - before) / (found["requests"] + masters)
         return {
+            "requests": found["requests"],
             "median_us": found["median"] * 1e6,
             "p99_us": found["p99"] * 1e6,
             "per_second": found["requests"] / found["seconds"],

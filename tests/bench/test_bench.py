@@ -1,5 +1,6 @@
 """The benchmark still runs. Nothing here depends on how fast."""
 
+import glob
 import json
 import subprocess
 import sys
@@ -35,5 +36,22 @@ def test_a_stream_is_measured_both_ways_and_beside_polls(tmp_path):
 
 def test_one_change_sends_rosters_only_to_those_it_affects(tmp_path):
     need("cc")
-    results = bench(tmp_path, "fleet")
+    [results] = bench(tmp_path, "fleet")
     assert (results["proxies"], results["rosters_for_one_change"]) == (6, 2)
+
+
+def test_changes_are_timed_on_both_databases(tmp_path):
+    need("cc")
+    need("initdb", ":".join(glob.glob("/usr/lib/postgresql/*/bin")))
+    results = bench(tmp_path, "changes")
+    assert all(each["40"]["allow_ms"] > 0 for each in results.values()) and len(results) == 2
+
+
+def test_a_read_takes_six_system_calls_in_each_proxy(tmp_path):
+    """A wait, a read and a write for the request, and again for the reply."""
+    for tool in ("cc", "valgrind", "strace"):
+        need(tool)
+    counted = bench(tmp_path, "counts")["A read"]
+    for role in ("client", "server"):
+        assert counted[f"{role}_calls"] < 7
+        assert 30_000 < counted[f"{role}_instructions"] < 200_000

@@ -91,19 +91,19 @@ def haproxy(rig):
     return _pair(rig, command)
 
 
-def modware_plant(rig, devices=1, max_in_flight=32, **client):
+def modware_plant(rig, devices=1, max_in_flight=32, prefix=(), timeout=None, **client):
     """Three real processes, with a rule of every kind of limit, deadlines and the audit log."""
     (path := rig.path / f"plant-{reserve_port()}").mkdir()
     plant = rig.cleanup.enter_context(Plant(path))
+    plant.proxy_prefix, patience = prefix, {"timeout": timeout} if timeout else {}
     names = [f"d{number}" for number in range(devices)]
     plant.enroll_pair(access=None)
     plant.allow(access=None, devices=names, units=["1-5"], functions=["3,6"], addresses=["0-99"])
     device = {"url": f"tcp://{HOST}:{rig.device_port}", "max_in_flight": max_in_flight}
     ports = [plant.ports["hmi"], *(reserve_port() for _ in names[1:])]
     routes = [{"device": n, "listen": f"{HOST}:{p}"} for n, p in zip(names, ports, strict=True)]
-    plant.start_all(
-        [{"name": n, **device} for n in names], routes, client=client
-    ).wait_until_served()
+    tables = [{"name": n, **device, **patience} for n in names]
+    plant.start_all(tables, [r | patience for r in routes], client=client).wait_until_served()
     return plant, Contender(ports, (plant.server.pid, plant.client.pid))
 
 

@@ -110,6 +110,8 @@ class Plant(Site):
     def __init__(self, path):
         super().__init__(path)
         self.processes = []
+        self.proxy_prefix = ()
+        """A command that runs each client and server, such as valgrind."""
 
     def __exit__(self, *_):
         for process in self.processes:
@@ -135,13 +137,16 @@ class Plant(Site):
         words = ("keyserver", "serve", "--dir", directory, "--listen", listen, *flags)
         return self.spawn(name, words, directory, **options)
 
+    def _start_proxy(self, name, words, **options):
+        return self.spawn(name, words, self.path / name, prefix=self.proxy_prefix, **options)
+
     def start_server(self, devices, name="plc1", *, wait=True, env=None, release=False, **top):
         words = ("modware", "server", "--config", self.server_config(devices, name, **top))
-        return self.spawn(name, words, self.path / name, wait=wait, env=env, release=release)
+        return self._start_proxy(name, words, wait=wait, env=env, release=release)
 
     def start_client(self, routes=None, name="hmi", *, wait=True, env=None, release=False, **top):
         words = ("modware", "client", "--config", self.client_config(routes, name, **top))
-        return self.spawn(name, words, self.path / name, wait=wait, env=env, release=release)
+        return self._start_proxy(name, words, wait=wait, env=env, release=release)
 
     def wait_for_session(self, client):
         until(lambda: all(peer["up"] for peer in client.status()["peers"]), what="a session")
