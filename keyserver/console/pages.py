@@ -14,8 +14,7 @@ import sqlalchemy as sa
 
 from keyserver.console import picture
 from keyserver.console.overview import PROBLEM, Overview
-from keyserver.fleet import changes
-from keyserver.fleet.rows import SELF
+from keyserver.fleet.rows import SELF, moment
 from keyserver.fleet.snapshot import Fleet
 from keyserver.fleet.survey import Survey
 from keyserver.storage import schema
@@ -93,7 +92,7 @@ class Pages:
         if self._latest is None or time.monotonic() - self._read_at > _FRESH:
             fleet, self._latest = self._latest.fleet if self._latest else None, None
             with self._store.read() as db:
-                if fleet is None or fleet.moment != changes.moment(db):
+                if fleet is None or fleet.moment != moment(db):
                     fleet = Fleet(db, with_secrets=False)
                 self._latest = Overview(Survey(db, fleet))
             self._read_at = time.monotonic()

@@ -5,47 +5,32 @@ also follows the commands and replicas of an older release on the same database.
 """
 
 import re
-from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from keyserver.fleet.rows import SELF
+from keyserver.fleet.rows import SELF, Moment
 from keyserver.storage import schema
 from modware.protocol.codec import NAME_PATTERN
 
 PAIR = " -> "
 """Between the client and the server in the subject of a rule."""
 
-_MOST_ENTRIES = 2000  # for more, the whole fleet is loaded, which holds up no session
+_MOST_ENTRIES = 20_000  # for more, the whole fleet is loaded, away from the event loop
+_OF_NO_PROXY = ("set", "rotate", "rotation grace", "erase handover")
+"""Changes to the KeyServer itself that leave the rows of every proxy as they were."""
 
 _history = schema.history.c
 
 
-class Moment(NamedTuple):
-    """The last entry's time tells this database from a restored one that counts the same."""
-
-    revision: int
-    entry: int
-    time: float
-
-
-def revision(db: sa.Connection) -> int:
-    return int(db.execute(sa.select(schema.state.c.revision)).scalar_one())
-
-
-def moment(db: sa.Connection) -> Moment:
-    last = sa.select(_history.id, _history.time).order_by(_history.id.desc()).limit(1)
-    entry, time = db.execute(last).first() or (0, 0.0)
-    return Moment(revision(db), entry, time)
-
-
 def touched_since(db: sa.Connection, since: Moment) -> set[str] | None:
     """None if anything may have changed."""
-    entries = sa.select(_history.id, _history.time, _history.subject).order_by(_history.id)
-    found = db.execute(entries.where(_history.id >= since.entry).limit(_MOST_ENTRIES + 1)).all()
+    entries = sa.select(_history.id, _history.time, _history.action, _history.subject)
+    entries = entries.where(_history.id >= since.entry).order_by(_history.id)
+    found = db.execute(entries.limit(_MOST_ENTRIES + 1)).all()
     if not found or tuple(found[0][:2]) != since[1:] or len(found) > _MOST_ENTRIES:
         return None
-    names = {name for entry in found[1:] for name in entry.subject.split(PAIR)}
+    subjects = (e.subject for e in found[1:] if e.subject != SELF or e.action not in _OF_NO_PROXY)
+    names = {name for subject in subjects for name in subject.split(PAIR)}
     if SELF in names or not all(re.match(NAME_PATTERN, name) for name in names):
         return None
     return names

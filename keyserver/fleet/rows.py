@@ -1,4 +1,4 @@
-"""What the database holds on some proxies, or on all, sorted by name."""
+"""What the database holds on some proxies, or on all, and on the KeyServer itself."""
 
 from collections import defaultdict
 from typing import Any, NamedTuple
@@ -53,7 +53,26 @@ class Link(NamedTuple):
         return LinkTimes(self.heartbeat, self.patience)
 
 
-def select(table: sa.Table, secret: str, with_secrets: bool) -> sa.Select[Any]:
+class Moment(NamedTuple):
+    """The last entry's time tells this database from a restored one that counts the same."""
+
+    revision: int
+    entry: int
+    time: float
+
+
+def revision(db: sa.Connection) -> int:
+    return int(db.execute(sa.select(schema.state.c.revision)).scalar_one())
+
+
+def moment(db: sa.Connection) -> Moment:
+    history = schema.history.c
+    last = sa.select(history.id, history.time).order_by(history.id.desc()).limit(1)
+    entry, time = db.execute(last).first() or (0, 0.0)
+    return Moment(revision(db), entry, time)
+
+
+def _select(table: sa.Table, secret: str, with_secrets: bool) -> sa.Select[Any]:
     """Without secrets, a wrapped private key or a token's hash is only a placeholder."""
     if with_secrets:
         return table.select()
@@ -71,7 +90,7 @@ class Descriptions:
         self.links = {row[0]: Link(*row[1:]) for row in links}
         self.keys: defaultdict[str, list[Key]] = defaultdict(list)
         """Newest first."""
-        keys = select(schema.keys, "escrow", with_secrets).order_by(sa.desc("serial"))
+        keys = _select(schema.keys, "escrow", with_secrets).order_by(sa.desc("serial"))
         for digest, _, name, *rest in named(db, keys, schema.keys.c.name, names):
             self.keys[name].append(Key(bytes.fromhex(digest), name, *rest))
 
@@ -79,8 +98,13 @@ class Descriptions:
 class Rows(Descriptions):
     def __init__(self, db: sa.Connection, names: Names, with_secrets: bool = True) -> None:
         super().__init__(db, names, with_secrets)
+        self.moment = moment(db)
+        addresses = db.execute(sa.select(schema.state.c.addresses)).scalar_one()
+        self.addresses: tuple[str, ...] = tuple(addresses.split())
+        authority = _select(schema.authority, "handover", with_secrets).order_by("generation")
+        self.authority = db.execute(authority).all()
         self.tokens: defaultdict[str, list[sa.Row[Any]]] = defaultdict(list)
-        tokens = select(schema.tokens, "hash", with_secrets)
+        tokens = _select(schema.tokens, "hash", with_secrets)
         for token in named(db, tokens, schema.tokens.c.name, names):
             self.tokens[token.name].append(token)
         self.rules: defaultdict[str, Rules] = defaultdict(dict)

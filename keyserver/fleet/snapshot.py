@@ -6,9 +6,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from keyserver.fleet import changes
-from keyserver.fleet.rows import LIVE, Descriptions, Key, Link, Proxy, Rows, Rules, select
-from keyserver.storage import schema
+from keyserver.fleet.rows import LIVE, Descriptions, Key, Link, Proxy, Rows, Rules
 from keyserver.storage.selecting import Names
 from modware.errors import SetupError
 from modware.protocol import codec
@@ -35,13 +33,8 @@ class Fleet:
     def __init__(self, db: sa.Connection, only: Names = None, *, with_secrets: bool = True) -> None:
         """With `only` it holds those proxies, and of their peers just what their rosters say."""
         self.only = None if only is None else set(only)
-        self.moment = changes.moment(db)
-        addresses = db.execute(sa.select(schema.state.c.addresses)).scalar_one()
-        self.addresses: tuple[str, ...] = tuple(addresses.split())
-        self.authority = db.execute(
-            select(schema.authority, "handover", with_secrets).order_by("generation")
-        ).all()
-        self.chain = [Step(row.public_key, row.signature) for row in self.authority]
+        self.addresses: tuple[str, ...] = ()
+        self.chain: list[Step] = []
         self.proxies: dict[str, Proxy] = {}
         self.links: dict[str, Link] = {}
         self.keys: dict[bytes, Key] = {}
@@ -54,15 +47,18 @@ class Fleet:
         self._tokens_of: dict[str, list[sa.Row[Any]]] = {}
         self._rules: dict[str, Rules] = {}
         self._rosters: dict[str, tuple[bytes, str]] = {}  # each with its digest
-        self.take(Rows(db, self.only, with_secrets), self.moment)
+        self.take(Rows(db, self.only, with_secrets))
         if self.only is not None:
             peers = self._rules.keys() - self.only
             descriptions = Descriptions(db, peers, with_secrets)
             for name in peers:
                 self._describe(name, descriptions)
 
-    def take(self, rows: Rows, moment: changes.Moment) -> set[str]:
-        """Move on to a moment at which only these rows differ. Returns whose rosters may too."""
+    def take(self, rows: Rows) -> set[str] | None:
+        """Move on to a moment at which only these rows differ.
+
+        Returns whom that may affect, or None for everybody.
+        """
         affected = set(rows.names)
         for name in rows.names:
             before, after = self._rules.get(name, {}), rows.rules.get(name, {})
@@ -75,9 +71,13 @@ class Fleet:
             self.rotating.discard(name)
             if (proxy := self.proxies.get(name)) and (proxy.rotate or self.has_two_keys(name)):
                 self.rotating.add(name)
+        self.moment, self.authority = rows.moment, rows.authority
+        chain = [Step(row.public_key, row.signature) for row in rows.authority]
+        if (rows.addresses, chain) != (self.addresses, self.chain):
+            self.addresses, self.chain, self._rosters = rows.addresses, chain, {}
+            return None
         for name in affected:
             self._rosters.pop(name, None)
-        self.moment = moment
         return affected
 
     def _describe(self, name: str, source: Descriptions) -> bool:

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from keyserver.fleet import changes, enrollment, problems
 from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.presence import Presence
-from keyserver.fleet.rows import LIVE, SELF
+from keyserver.fleet.rows import LIVE, SELF, Moment
 from keyserver.fleet.snapshot import Fleet
 from keyserver.storage import schema
 
@@ -72,7 +72,7 @@ def finished_rotations(fleet: Fleet, presence: Presence) -> list[Finished]:
     ]
 
 
-def retire(data_dir: DataDirectory, finished: list[Finished], as_of: changes.Moment) -> None:
+def retire(data_dir: DataDirectory, finished: list[Finished], as_of: Moment) -> None:
     with data_dir.store.change(ACTOR) as change:
         # A rule, a join or a restore since then may have brought in a peer that needs the key.
         touched = changes.touched_since(change.db, as_of)

@@ -1,5 +1,6 @@
 """A replica's part in rotations: it ends those that all have confirmed, and finds the stuck."""
 
+import copy
 from collections.abc import Callable, Iterable
 
 from keyserver.fleet import authority, problems, upkeep
@@ -53,7 +54,8 @@ class Rotations:
 
     async def _rotate_own_key(self) -> None:
         """Make the key first, away from the database's writer, which joins and presence need."""
-        data_dir, fleet = self._watcher.data_dir, self._watcher.fleet
+        # The copy keeps the present key, so that two replicas that find it due rotate it once.
+        data_dir, fleet = self._watcher.data_dir, copy.copy(self._watcher.fleet)
         ring = KeyRing(data_dir.path, data_dir.passphrase)  # the writer goes on using its own
         try:
             await tasks.in_key_maker(

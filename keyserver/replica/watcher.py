@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from keyserver.fleet import authority, changes
 from keyserver.fleet.directory import DataDirectory
-from keyserver.fleet.rows import Rows
+from keyserver.fleet.rows import Moment, Rows, moment, revision
 from keyserver.fleet.snapshot import Fleet
 from modware.errors import ModwareError
 from modware.runtime import tasks
@@ -29,7 +29,7 @@ class DatabaseWatcher:
         """`on_change` is told whose rosters may have changed. None stands for all."""
         self.data_dir, self._events, self._on_change = data_dir, events, on_change
         self.fleet, self.key = authority.present(data_dir)
-        """The fleet changes in place. Other threads may read only its `authority` and `chain`."""
+        """The fleet changes in place, so no other thread may read it."""
         self.problem = "the database does not answer"
         self.failed = False
         """The last poll did."""
@@ -60,34 +60,36 @@ class DatabaseWatcher:
         self._hurry.set()
         await polled.wait()
 
-    def _poll(self, known: changes.Moment) -> Fleet | tuple[Rows, changes.Moment] | None:
+    def _poll(self, known: Moment) -> Fleet | Rows | None:
         with self.data_dir.store.read() as db:
             # After a failure it may be a restored database, whose revisions count afresh.
-            if changes.revision(db) == known.revision and not self.failed:
+            if (revision(db) == known.revision and not self.failed) or (now := moment(db)) == known:
                 return None
-            if (moment := changes.moment(db)) == known:
-                return None
-            touched = changes.touched_since(db, known)
-            return (Rows(db, touched), moment) if touched else Fleet(db)
+            # A revision without an entry in the history is somebody's edit by hand.
+            touched = changes.touched_since(db, known) if now.entry != known.entry else None
+            return Fleet(db) if touched is None else Rows(db, touched)
 
-    async def _replace(self, fleet: Fleet) -> None:
-        if fleet.fingerprint != self.key.public.fingerprint:
-            fleet, self.key = await self.write(authority.present, self.data_dir)
-            key = fleet.fingerprint.hex()[:16]
-            log.warning("the KeyServer's key has changed; make a backup", key=key)
-        self.fleet = fleet
-        self._on_change(None)
+    async def _follow(self, news: Fleet | Rows) -> None:
+        wanted = news.authority[-1].public_key if news.authority else b""
+        if wanted != self.key.public.der:
+            _, key = await self.write(authority.present, self.data_dir, ())
+            if key.public.der != wanted:
+                return  # it has changed again, as the next poll will show
+            self.key, short = key, key.public.fingerprint.hex()[:16]
+            log.warning("the KeyServer's key has changed; make a backup", key=short)
+        if isinstance(news, Fleet):
+            self.fleet = news
+            self._on_change(None)
+        else:
+            self._on_change(self.fleet.take(news))
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
         while True:
             polled, self._next_poll = self._next_poll, asyncio.Event()
             try:
-                news = await loop.run_in_executor(self._reader, self._poll, self.fleet.moment)
-                if isinstance(news, Fleet):
-                    await self._replace(news)
-                elif news:
-                    self._on_change(self.fleet.take(*news))
+                if news := await loop.run_in_executor(self._reader, self._poll, self.fleet.moment):
+                    await self._follow(news)
                 self._polled, self.failed = monotonic(), False
             except ModwareError as error:
                 self.problem, self.failed = str(error), True

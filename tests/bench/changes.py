@@ -5,6 +5,7 @@ import random
 import shutil
 import statistics
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 from tests.bench.rig import cpu_seconds, resident
 from tests.support.admin import Admin
@@ -73,11 +74,16 @@ class Fleet:
         """From the start of the command to the last request that reaches the device."""
         master = self.plant.master().wait_until_served()
         time.sleep(random.uniform(0, 0.1))  # anywhere between two of the KeyServer's polls
-        began = time.monotonic()
-        self.admin(*words, "--wait", "0")
-        while master.ask(read()) == registers(0):
-            time.sleep(0.001)
-        return 1000 * max(0, self.device.heard[-1].time - began)
+
+        def poll():
+            while master.ask(read()) == registers(0):
+                time.sleep(0.001)
+
+        with ThreadPoolExecutor(1) as thread:
+            polls, began = thread.submit(poll), time.monotonic()
+            self.admin(*words, "--wait", "0")
+            polls.result()
+        return 1000 * (self.device.heard[-1].time - began)
 
     def revocations(self, rounds):
         times = {"deny": [], "revoke": []}

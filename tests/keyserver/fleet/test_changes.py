@@ -18,7 +18,7 @@ from keyserver.storage import schema
 from modware.errors import ModwareError
 from modware.protocol.crypto import sha256
 from modware.protocol.rules import Rule
-from tests.support.admin import Admin, ask_to_rotate, live_keys
+from tests.support.admin import Admin, ask_to_rotate, live_keys, pinned
 from tests.support.crowd import enroll_crowd
 from tests.support.local import LocalPlant
 from tests.support.tools import key, until
@@ -50,6 +50,7 @@ def any_change(change, chance):
     weighted = {
         enroll: 4,
         describe: 3,
+        lambda: set_addresses(change, [f"k:{chance.randint(1, 9)}"]): 1,
         lambda: policy.allow(change, client, server, rule): 5,
         lambda: policy.allow(change, client, server, rule.ending(change.now + 9, 9)): 2,
         lambda: policy.deny(change, client, server): 1,
@@ -64,7 +65,7 @@ def any_change(change, chance):
 
 
 def contents(fleet):
-    held = ("moment", "proxies", "links", "keys", "tokens", "timed_rules", "rotating")
+    held = ("moment", "addresses", "proxies", "links", "keys", "tokens", "timed_rules", "rotating")
     return {each: getattr(fleet, each) for each in held}, {
         name: (fleet.rules(name), fleet.keys_of(name), fleet.roster(name))
         for name in CLIENTS + SERVERS
@@ -81,12 +82,13 @@ def test_a_fleet_that_follows_changes_equals_one_loaded_afresh(local, database):
                 any_change(change, chance)
         with local.data_dir.store.read() as db:
             touched = changes.touched_since(db, fleet.moment)
-            affected = fleet.take(Rows(db, touched), changes.moment(db))
+            affected = fleet.take(Rows(db, touched))
             afresh, name = Fleet(db), chance.choice(CLIENTS + SERVERS)
             assert Fleet(db, [name]).roster(name) == afresh.roster(name)
         assert contents(fleet) == contents(afresh)
-        assert all(before[name] == afresh.roster(name) for name in before.keys() - affected)
-        spared += len(before.keys() - affected)
+        others = set() if affected is None else before.keys() - affected
+        assert all(before[name] == afresh.roster(name) for name in others)
+        spared += len(others)
     assert spared > 400
 
 
@@ -97,7 +99,7 @@ def test_a_new_rule_affects_its_pair_and_not_their_other_peers(local):
     local.allow(server="plc2")
     with local.data_dir.store.read() as db:
         rows = Rows(db, changes.touched_since(db, fleet.moment))
-        assert fleet.take(rows, changes.moment(db)) == {"hmi", "plc2"}
+        assert fleet.take(rows) == {"hmi", "plc2"}
 
 
 def test_a_part_of_the_fleet_refuses_to_guess_the_roster_of_a_peer(local):
@@ -109,11 +111,11 @@ def test_a_part_of_the_fleet_refuses_to_guess_the_roster_of_a_peer(local):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda change: set_addresses(change, ["elsewhere:1"]),
+        lambda change: change.record("restore", "keyserver"),
         lambda change: change.record("of a later release", "all of area 7"),
         lambda change: [change.record("seen", "hmi") for _ in range(3)],
     ],
-    ids=["of the KeyServer", "of an unknown kind", "of very many"],
+    ids=["a restore", "of an unknown kind", "of very many"],
 )
 def test_some_changes_may_have_touched_anything(local, monkeypatch, make):
     monkeypatch.setattr(changes, "_MOST_ENTRIES", 3)
@@ -164,6 +166,14 @@ def test_a_replica_forgets_a_token_a_month_after_its_end_without_loading_the_fle
     assert watcher.fleet is fleet
 
 
+def test_a_replica_follows_its_own_new_key_without_loading_the_fleet(local, admin, device):
+    local.start_all(device.url)
+    fleet, old = local.keyserver.watcher.fleet, pinned(local.path / "hmi")
+    admin("rotate", "keyserver")
+    until(lambda: pinned(local.path / "hmi") != old)
+    assert local.keyserver.watcher.fleet is fleet
+
+
 @pytest.fixture
 def database_steps():
     """Counts the instructions of SQLite's virtual machine, so a scan of any table shows."""
@@ -205,7 +215,7 @@ def test_commands_and_upkeep_read_no_more_of_a_large_fleet_than_of_a_small(
                     enrollment.install_key(change, "client0", new)
                 with site.data_dir.store.read() as db:
                     rows = Rows(db, changes.touched_since(db, fleet.moment))
-                    fleet.take(rows, changes.moment(db))
+                    fleet.take(rows)
                 yield words, len(database_steps)
         shutil.rmtree(path)
 
