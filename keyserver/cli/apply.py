@@ -9,8 +9,8 @@ from typing import Any, Literal
 import click
 
 from keyserver.cli import options
-from keyserver.fleet import enrollment, policy, wording
-from keyserver.fleet.snapshot import Fleet
+from keyserver.fleet import policy, wording
+from keyserver.fleet.snapshot import Fleet, not_enrolled
 from keyserver.storage.store import Change
 from modware.cli import common, config, output
 from modware.daemon.settings import Table
@@ -92,7 +92,9 @@ def _converge(
 ) -> dict[str, list[dict[str, str]]]:
     fleet, kept = Fleet(change.db, None if only is None else [only]), defaultdict(list)
     added, removed, timed = [], [], []
-    if only is not None and enrollment.require(change.db, only).role != "server":
+    if only is not None and only not in fleet.proxies:
+        raise not_enrolled(change.db, only)
+    if only is not None and fleet.proxies[only].role != "server":
         raise SetupError("wrong_role", f"{only} is a client; give --server the name of a server")
     for number, (pair, rule) in enumerate(wanted, 1):
         kept[pair].append(rule)

@@ -99,7 +99,7 @@ def set_command(name: str, description: Description, directory: Path) -> None:
 
 def _warn_of_links(data_dir: DataDirectory, name: str) -> None:
     with data_dir.store.read() as db:
-        fleet = with_peers(db, [name])
+        fleet = with_peers(db, Fleet(db, [name]))
         found = problems.of_links(db, fleet)
     for each in (name, *fleet.rules(name)):
         for text in found.get(each, ()):

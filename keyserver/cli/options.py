@@ -12,6 +12,7 @@ import click
 from keyserver.fleet import problems
 from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.presence import Presence
+from keyserver.fleet.rows import moment
 from keyserver.fleet.snapshot import Fleet
 from modware.cli import installed
 from modware.cli.common import PATH, Parsed, parse_seconds
@@ -80,9 +81,11 @@ def actor() -> str:
 def report_confirmation(data_dir: DataDirectory, names: Iterable[str], seconds: float) -> None:
     """Say which of these proxies have the change, waiting a little for those that are online."""
     concerned, give_up = sorted(set(names)), time.monotonic() + seconds
+    fleet = data_dir.fleet(concerned)
     while True:
         with data_dir.store.read() as db:
-            fleet, presence = Fleet(db, concerned), Presence(db, concerned)
+            fleet = fleet if moment(db) == fleet.moment else Fleet(db, concerned)
+            presence = Presence(db, concerned)
         running = [n for n in concerned if fleet.live_keys(n) or presence.lanes(n)]
         pending = [name for name in running if not presence.confirmed(fleet, name)]
         if time.monotonic() >= give_up or not any(map(presence.online, pending)):

@@ -7,9 +7,8 @@ import click
 import sqlalchemy as sa
 
 from keyserver.cli import options
-from keyserver.fleet import enrollment
 from keyserver.fleet.rows import SELF
-from keyserver.fleet.snapshot import Fleet, with_peers
+from keyserver.fleet.snapshot import Fleet, not_enrolled, with_peers
 from keyserver.fleet.survey import Survey, when
 from keyserver.storage import schema
 from modware.cli import common, output
@@ -85,9 +84,10 @@ def list_command(as_json: bool, directory: Path) -> None:
 def show(name: str, as_json: bool, directory: Path) -> None:
     """Show one proxy, its health and its rules, or with the name "keyserver" the KeyServer."""
     with options.open_data_dir(directory).store.read() as db:
-        if name != SELF:
-            enrollment.require(db, name)
-        survey = Survey(db, with_peers(db, [name]), [name])
+        fleet = Fleet(db, [name])
+        if name != SELF and name not in fleet.proxies:
+            raise not_enrolled(db, name)
+        survey = Survey(db, with_peers(db, fleet) if fleet.has_two_keys(name) else fleet, [name])
     shown = survey.keyserver() if name == SELF else survey.proxy(name)
     if survey.fleet.has_two_keys(name):
         shown["rotation_waits_for"] = survey.rotation_waits_for(name)

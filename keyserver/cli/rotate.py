@@ -10,7 +10,7 @@ from keyserver.fleet import authority, enrollment, problems
 from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.presence import Presence
 from keyserver.fleet.rows import SELF
-from keyserver.fleet.snapshot import with_peers
+from keyserver.fleet.snapshot import Fleet, with_peers
 from modware.errors import SetupError
 from modware.runtime import notices
 
@@ -69,7 +69,7 @@ def _await_rotation(
     give_up = time.monotonic() + seconds
     while True:
         with data_dir.store.read() as db:
-            fleet = with_peers(db, [name])
+            fleet = with_peers(db, Fleet(db, [name]))
             presence = Presence(db, fleet.only)
         keys = fleet.live_keys(name)
         if not keys:

@@ -4,13 +4,11 @@ Every release names there, as the subject, each proxy or pair whose rows a chang
 also follows the commands and replicas of an older release on the same database.
 """
 
-import re
-
 import sqlalchemy as sa
 
 from keyserver.fleet.rows import SELF, Moment
 from keyserver.storage import schema
-from modware.protocol.codec import NAME_PATTERN
+from modware.protocol.codec import is_name
 
 PAIR = " -> "
 """Between the client and the server in the subject of a rule."""
@@ -31,6 +29,6 @@ def touched_since(db: sa.Connection, since: Moment) -> set[str] | None:
         return None
     subjects = (e.subject for e in found[1:] if e.subject != SELF or e.action not in _OF_NO_PROXY)
     names = {name for subject in subjects for name in subject.split(PAIR)}
-    if SELF in names or not all(re.match(NAME_PATTERN, name) for name in names):
+    if SELF in names or not all(map(is_name, names)):
         return None
     return names

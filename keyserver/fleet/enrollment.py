@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from cryptography.hazmat.primitives import constant_time
 
 from keyserver.fleet.rows import LIVE, RETIRED, REVOKED, SELF, Link, Proxy
-from keyserver.fleet.snapshot import unknown_name
+from keyserver.fleet.snapshot import not_enrolled
 from keyserver.storage import schema
 from keyserver.storage.store import Change
 from modware.errors import Refused, SetupError
@@ -39,7 +39,7 @@ def find(db: sa.Connection, name: str) -> Proxy | None:
 def require(db: sa.Connection, name: str) -> Proxy:
     if proxy := find(db, name):
         return proxy
-    raise unknown_name(name, db.scalars(sa.select(_proxies.c.name)))
+    raise not_enrolled(db, name)
 
 
 def spellings(db: sa.Connection, name: str) -> list[str]:

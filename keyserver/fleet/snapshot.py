@@ -7,6 +7,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from keyserver.fleet.rows import LIVE, Descriptions, Key, Link, Proxy, Rows, Rules
+from keyserver.storage import schema
 from keyserver.storage.selecting import Names
 from modware.errors import SetupError
 from modware.protocol import codec
@@ -29,10 +30,14 @@ def unknown_name(name: str, names: Iterable[str]) -> SetupError:
     return SetupError("unknown_name", f"nothing is enrolled as {name!r}; {fix}")
 
 
+def not_enrolled(db: sa.Connection, name: str) -> SetupError:
+    return unknown_name(name, db.scalars(sa.select(schema.proxies.c.name)))
+
+
 class Fleet:
     def __init__(self, db: sa.Connection, only: Names = None, *, with_secrets: bool = True) -> None:
         """With `only` it holds those proxies, and of their peers just what their rosters say."""
-        self.only = None if only is None else set(only)
+        self.only = None if only is None else set(filter(codec.is_name, only))
         self.addresses: tuple[str, ...] = ()
         self.chain: list[Step] = []
         self.proxies: dict[str, Proxy] = {}
@@ -152,7 +157,8 @@ class Fleet:
 
     def rules(self, name: str) -> Rules:
         """In the order of the peers' names, so that every process encodes the same roster."""
-        assert self.only is None or name in self.only, f"{name} is not loaded"
+        is_peer = self.only is not None and name not in self.only and name in self.proxies
+        assert not is_peer, f"{name} is not loaded"
         return dict(sorted(self._rules.get(name, {}).items()))
 
     def has_rules(self, name: str, peer: str) -> bool:
@@ -202,6 +208,6 @@ def _put(table: dict[str, Any], name: str, value: object) -> None:
         table.pop(name, None)
 
 
-def with_peers(db: sa.Connection, names: Collection[str]) -> Fleet:
-    """Also holds their peers in full, as it takes to know who has confirmed a change of theirs."""
-    return Fleet(db, {*names, *Rows(db, names).rules})
+def with_peers(db: sa.Connection, fleet: Fleet) -> Fleet:
+    """Also holds the peers in full, as it takes to know who has confirmed a change."""
+    return Fleet(db, fleet.proxies)

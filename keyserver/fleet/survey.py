@@ -29,7 +29,7 @@ class Survey:
     """One moment. Each method returns what `--json` prints."""
 
     def __init__(self, db: sa.Connection, fleet: Fleet, only: Names = None) -> None:
-        """With `only` it describes just those, and `fleet` need hold only them and their peers."""
+        """With `only` it describes just those, and needs the peers only of one with two keys."""
         self.fleet, self.presence, self._now = fleet, Presence(db, fleet.only), time.time()
         asked = problems.asked_at(db, fleet.rotating if only is None else only)
         grace = problems.grace_in_force(db)

@@ -63,11 +63,11 @@ def own_key_is_due(fleet: Fleet, policy: RotationPolicy) -> bool:
     return 0 < policy.max_key_age < time.time() - fleet.authority[-1].created
 
 
-def finished_rotations(fleet: Fleet, presence: Presence) -> list[Finished]:
+def finished_rotations(fleet: Fleet, presence: Presence, names: list[str]) -> list[Finished]:
     """Time plays no part: a key that somebody needs stays until an operator says otherwise."""
     return [
         Finished(name, fleet.live_keys(name)[-1].fingerprint, list(fleet.rules(name)))
-        for name in sorted(fleet.rotating)
+        for name in names
         if not problems.holding_up(fleet, presence, name)
     ]
 

@@ -12,6 +12,8 @@ from modware.identity.rotation import describe_stuck
 from modware.runtime import tasks
 from modware.runtime.events import Events
 
+_AT_ONCE = 250  # one client that is off can hold up thousands, and sessions wait meanwhile
+
 
 class Rotations:
     def __init__(
@@ -23,26 +25,29 @@ class Rotations:
     ) -> None:
         self._watcher, self._events, self._on_change = watcher, events, on_change
         self._policy = policy
+        self._to_review: list[str] = []
         self.stuck: dict[str, list[str]] = {}
         """Those that have outlasted their grace, each with whom it waits for."""
 
     async def review(self) -> None:
         watcher = self._watcher
-        if upkeep.own_key_is_due(watcher.fleet, self._policy):
+        self._to_review = self._to_review or sorted(watcher.fleet.rotating)
+        names, self._to_review = self._to_review[:_AT_ONCE], self._to_review[_AT_ONCE:]
+        stuck, finished = {}, []
+        if names:
+            presence, asked = await self._observe(names)
+            fleet = watcher.fleet  # a peer that it has gained meanwhile counts as not heard of
+            stuck = problems.stuck_rotations(fleet, presence, asked, self._policy.rotation_grace)
+            finished = upkeep.finished_rotations(fleet, presence, names)
+        still_open = (self.stuck.keys() & watcher.fleet.rotating).difference(names)
+        self._set_stuck({name: self.stuck[name] for name in still_open} | stuck)
+        if finished:
+            await watcher.write(upkeep.retire, watcher.data_dir, finished, watcher.fleet.moment)
+        if upkeep.own_key_is_due(watcher.fleet, self._policy):  # last, since it may keep failing
             await self._rotate_own_key()
-        if not watcher.fleet.rotating:
-            return self._set_stuck({})
-        presence, asked = await self._observe()
-        fleet = watcher.fleet  # a peer that it has gained meanwhile counts as not heard of
-        self._set_stuck(
-            problems.stuck_rotations(fleet, presence, asked, self._policy.rotation_grace)
-        )
-        if finished := upkeep.finished_rotations(fleet, presence):
-            await watcher.write(upkeep.retire, watcher.data_dir, finished, fleet.moment)
 
-    async def _observe(self) -> tuple[Presence, dict[str, float]]:
+    async def _observe(self, rotating: list[str]) -> tuple[Presence, dict[str, float]]:
         fleet = self._watcher.fleet
-        rotating = list(fleet.rotating)
         with_two_keys = filter(fleet.has_two_keys, rotating)
         concerned = {each for name in with_two_keys for each in (name, *fleet.rules(name))}
 

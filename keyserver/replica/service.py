@@ -190,8 +190,8 @@ class KeyServer:
             "name": socket.gethostname(),
             "listen": [str(self.listener.address)],
             "peers": sorted(peers, key=lambda peer: str(peer["name"])),
-            "rotations_stuck": list(stuck),
-            "warnings": [describe_stuck(name, waiting) for name, waiting in stuck.items()],
+            "rotations_stuck": sorted(stuck),
+            "warnings": [describe_stuck(name, waiting) for name, waiting in sorted(stuck.items())],
             "problems": [self.watcher.problem] if self.watcher.stale else [],
         }
 

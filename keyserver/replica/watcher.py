@@ -65,7 +65,7 @@ class DatabaseWatcher:
             # After a failure it may be a restored database, whose revisions count afresh.
             if (revision(db) == known.revision and not self.failed) or (now := moment(db)) == known:
                 return None
-            # A revision without an entry in the history is somebody's edit by hand.
+            # No command moves the revision without an entry, so then nothing is known.
             touched = changes.touched_since(db, known) if now.entry != known.entry else None
             return Fleet(db) if touched is None else Rows(db, touched)
 

@@ -26,8 +26,12 @@ class Message(msgspec.Struct, frozen=True, omit_defaults=True):
     pass
 
 
+def is_name(text: str) -> bool:
+    return re.match(NAME_PATTERN, text) is not None
+
+
 def check_name(name: str) -> str:
-    if not re.match(NAME_PATTERN, name):
+    if not is_name(name):
         raise SetupError("bad_name", f"{name!r} is not a valid name; {NAME_RULE}")
     return name
 

@@ -14,11 +14,19 @@ from keyserver.fleet.directory import set_addresses
 from keyserver.fleet.enrollment import Description
 from keyserver.fleet.rows import Rows
 from keyserver.fleet.snapshot import Fleet
+from keyserver.replica import rotations
 from keyserver.storage import schema
-from modware.errors import ModwareError
+from modware.errors import ModwareError, SetupError
 from modware.protocol.crypto import sha256
 from modware.protocol.rules import Rule
-from tests.support.admin import Admin, ask_to_rotate, live_keys, pinned
+from tests.support.admin import (
+    Admin,
+    ask_to_rotate,
+    live_keys,
+    make_older,
+    pinned,
+    wait_until_rotated,
+)
 from tests.support.crowd import enroll_crowd
 from tests.support.local import LocalPlant
 from tests.support.tools import key, until
@@ -172,6 +180,38 @@ def test_a_replica_follows_its_own_new_key_without_loading_the_fleet(local, admi
     admin("rotate", "keyserver")
     until(lambda: pinned(local.path / "hmi") != old)
     assert local.keyserver.watcher.fleet is fleet
+
+
+@pytest.mark.parametrize("words", ["show", "remove", "rotate --force"])
+def test_a_name_that_is_not_text_gets_an_error_and_not_a_query(local, admin, words):
+    local.enroll_pair()
+    assert "plc" in admin.fails(*words.split(), "plc\udcff")
+
+
+def test_many_rotations_are_reviewed_in_turn_and_all_stay_reported(local, monkeypatch):
+    monkeypatch.setattr(rotations, "_AT_ONCE", 2)
+    local.init()
+    names = enroll_crowd(local, 6)
+    ask_to_rotate(local, *names)
+    keyserver = local.start_keyserver(upkeep.RotationPolicy(rotation_grace=0))
+    until(lambda: local.status(keyserver)["rotations_stuck"] == sorted(names))
+    with local.change() as change:
+        enrollment.revoke(change, names.pop())
+    until(lambda: local.status(keyserver)["rotations_stuck"] == sorted(names))
+
+
+def test_proxies_finish_their_rotations_while_the_keyservers_own_fails(
+    local, admin, device, monkeypatch
+):
+    async def fail(_self):
+        raise SetupError("cannot_write", "the disk is full")
+
+    monkeypatch.setattr(rotations.Rotations, "_rotate_own_key", fail)
+    local.start_all(device.url)
+    old = {"hmi": live_keys(local, "hmi")[0]}
+    make_older(local, 366)
+    wait_until_rotated(local, old)
+    local.logged("the disk is full")
 
 
 @pytest.fixture
