@@ -6,7 +6,17 @@ from pathlib import Path
 import click
 import pytest
 
-from tests.bench import changes, counts, fleet, report, starting, streams, traffic, tunnels
+from tests.bench import (
+    changes,
+    counts,
+    fleet,
+    report,
+    sessions,
+    starting,
+    streams,
+    traffic,
+    tunnels,
+)
 from tests.bench.rig import Contender, Rig
 
 
@@ -54,7 +64,7 @@ def at_scale(rig, quick):
 
 
 def with_a_fleet(rig, quick):
-    return fleet.measure(rig.path / "fleet", *(((6,), 0.2) if quick else (fleet.SIZES, 10)))
+    return fleet.measure(rig.path / "fleet", *((6, 0.2) if quick else (2000, 10)))
 
 
 PARTS = {
@@ -64,6 +74,7 @@ PARTS = {
     "counts": counts.measure,
     "changes": changes.measure,
     "fleet": with_a_fleet,
+    "sessions": sessions.measure,
     "streams": streams.measure,
     "traffic": traffic.measure,
 }

@@ -18,8 +18,6 @@ from modware.runtime.events import Events
 from tests.bench.rig import cpu_seconds, resident
 from tests.support.plant import Plant
 
-SIZES = (2000, 8000, 16000)
-
 
 def many_keys():
     """Distinct keys that share their primes: worthless as secrets, and quick to make."""
@@ -68,7 +66,7 @@ class _Idle:
 
 
 async def _seconds_until(condition, start):
-    async with asyncio.timeout(600):
+    async with asyncio.timeout(300):
         while not condition():
             await asyncio.sleep(0.01)
     return time.monotonic() - start
@@ -86,11 +84,9 @@ async def _measure(plant, names, settle):
     await _seconds_until(all_synced, 0)
     await asyncio.sleep(settle)
     cpu, connects = cpu_seconds([keyserver.pid]), events.total("keyserver_connected")
-    own_cpu = time.process_time()
     await asyncio.sleep(settle)
     found = {"proxies": len(names), "resident_mb": resident(keyserver.pid)}
     found["idle_cpu_percent"] = 100 * (cpu_seconds([keyserver.pid]) - cpu) / settle
-    found["proxies_cpu_percent"] = 100 * (time.process_time() - own_cpu) / settle
     found["dropped_while_idle"] = events.total("keyserver_connected") - connects
     keyserver.kill()
     start = time.monotonic()
@@ -109,11 +105,7 @@ async def _measure(plant, names, settle):
     return found
 
 
-def _measure_size(path, count, settle):
-    path.mkdir(parents=True)
+def measure(path, count, settle):
+    path.mkdir()
     with Plant(path) as plant, structlog.testing.capture_logs():
         return uvloop.run(_measure(plant, _enroll(plant, count), settle))
-
-
-def measure(path, sizes, settle):
-    return [_measure_size(path / str(count), count, settle) for count in sizes]

@@ -103,7 +103,11 @@ def changes(results):
 
 
 def fleet(results):
-    rows = [(key.replace("_", " "), *(f"{r[key]:.5g}" for r in results)) for key in results[0]]
+    return sessions([results])
+
+
+def sessions(results):
+    rows = [(key.replace("_", " "), *(f"{r[key]:.6g}" for r in results)) for key in results[0]]
     return _table(rows[0], rows[1:])
 
 

@@ -36,8 +36,14 @@ def test_a_stream_is_measured_both_ways_and_beside_polls(tmp_path):
 
 def test_one_change_sends_rosters_only_to_those_it_affects(tmp_path):
     need("cc")
-    [results] = bench(tmp_path, "fleet")
+    results = bench(tmp_path, "fleet")
     assert (results["proxies"], results["rosters_for_one_change"]) == (6, 2)
+
+
+def test_sessions_are_added_in_steps(tmp_path):
+    need("cc")
+    first = bench(tmp_path, "sessions")[0]
+    assert (first["sessions"], first["dropped"]) == (20, 0)
 
 
 def test_changes_are_timed_on_both_databases(tmp_path):

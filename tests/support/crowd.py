@@ -11,11 +11,11 @@ from keyserver.storage import schema
 from modware.protocol.crypto import sha256
 from modware.protocol.rules import Rule
 
-_DER_SIZE = 422  # of an RSA-3072 public key. These proxies never connect, so any bytes will do
+_DER_SIZE = 422  # of an RSA-3072 public key. For a proxy that never connects, any bytes will do
 
 
-def _rows(name, number, now):
-    role, der = name.rstrip("0123456789"), os.urandom(_DER_SIZE)
+def _rows(name, number, der, now):
+    role = name.rstrip("0123456789")
     address = "192.0.2.1:5020" if role == "server" else ""  # never dialled
     fingerprint = sha256(der).hex()
     yield schema.proxies, Proxy(name, role, address, "", "", False, False)
@@ -29,12 +29,13 @@ def _rows(name, number, now):
         yield schema.rules, (name, server, policy.rule_id(rule), msgspec.json.encode(rule).decode())
 
 
-def enroll_crowd(site, count):
-    """client0 may read at server0, and so on. Returns the names."""
+def enroll_crowd(site, count, public_keys=()):
+    """client0 may read at server0, and so on. The first get these keys. Returns the names."""
     names = [f"{role}{number}" for number in range(count // 2) for role in ("server", "client")]
     tables, now = {}, time.time()
     for number, name in enumerate(names):
-        for table, row in _rows(name, number, now):
+        der = public_keys[number] if number < len(public_keys) else os.urandom(_DER_SIZE)
+        for table, row in _rows(name, number, der, now):
             tables.setdefault(table, []).append(dict(zip(table.c.keys(), row, strict=True)))
     with site.change() as change:
         for table, rows in tables.items():
