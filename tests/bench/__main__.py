@@ -8,6 +8,7 @@ import pytest
 
 from tests.bench import (
     changes,
+    console,
     counts,
     fleet,
     report,
@@ -75,6 +76,7 @@ PARTS = {
     "changes": changes.measure,
     "fleet": with_a_fleet,
     "sessions": sessions.measure,
+    "console": console.measure,
     "streams": streams.measure,
     "traffic": traffic.measure,
 }

@@ -106,6 +106,9 @@ def fleet(results):
     return sessions([results])
 
 
+console = fleet
+
+
 def sessions(results):
     rows = [(key.replace("_", " "), *(f"{r[key]:.6g}" for r in results)) for key in results[0]]
     return _table(rows[0], rows[1:])

@@ -59,6 +59,7 @@ def start_plant(plant):
 
 
 def main(directory):
+    directory.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as path, LocalPlant(Path(path)) as plant, browser() as page:
         start_plant(plant)
         url = start_console(plant).url
