@@ -10,6 +10,7 @@ import hmac
 import json
 import os
 import secrets
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -89,7 +90,7 @@ class Monitor:
     def _announce(self, directory: Path, port: int) -> Path:
         files.make_directory(directory)
         for old in directory.glob("*.json"):
-            if old.stem.isdigit() and not psutil.pid_exists(int(old.stem)):
+            if old.stem.isdigit() and not _exists(int(old.stem)):
                 with contextlib.suppress(OSError):
                     old.unlink()
         path = directory / f"{os.getpid()}.json"
@@ -170,6 +171,21 @@ class Monitor:
         from modware.daemon import metrics
 
         return "200 OK", metrics.CONTENT_TYPE, metrics.render(self._status())
+
+
+def _exists(pid: int) -> bool:
+    """psutil would look in /proc, where systemd hides a client that may use port 502 from the
+    MQTT bridge that shares its keys.
+    """
+    if sys.platform == "win32":
+        return psutil.pid_exists(pid)
+    try:
+        os.kill(pid, 0)
+    except PermissionError:
+        return True
+    except (ProcessLookupError, OverflowError):
+        return False
+    return True
 
 
 def _json(value: object) -> _Reply:

@@ -95,7 +95,8 @@ def modware_plant(rig, devices=1, max_in_flight=32, prefix=(), timeout=None, **c
     """Three real processes, with a rule of every kind of limit, deadlines and the audit log."""
     (path := rig.path / f"plant-{reserve_port()}").mkdir()
     plant = rig.cleanup.enter_context(Plant(path))
-    plant.proxy_prefix, patience = prefix, {"timeout": timeout} if timeout else {}
+    plant.proxy_options["prefix"] = prefix
+    patience = {"timeout": timeout} if timeout else {}
     names = [f"d{number}" for number in range(devices)]
     plant.enroll_pair(access=None)
     plant.allow(access=None, devices=names, units=["1-5"], functions=["3,6"], addresses=["0-99"])

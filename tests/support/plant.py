@@ -110,8 +110,8 @@ class Plant(Site):
     def __init__(self, path):
         super().__init__(path)
         self.processes = []
-        self.proxy_prefix = ()
-        """A command that runs each client and server, such as valgrind."""
+        self.proxy_options = {}
+        """For each client's and server's Process, such as a `prefix` that runs it."""
 
     def __exit__(self, *_):
         for process in self.processes:
@@ -138,7 +138,7 @@ class Plant(Site):
         return self.spawn(name, words, directory, **options)
 
     def _start_proxy(self, name, words, **options):
-        return self.spawn(name, words, self.path / name, prefix=self.proxy_prefix, **options)
+        return self.spawn(name, words, self.path / name, **self.proxy_options, **options)
 
     def start_server(self, devices, name="plc1", *, wait=True, env=None, release=False, **top):
         words = ("modware", "server", "--config", self.server_config(devices, name, **top))

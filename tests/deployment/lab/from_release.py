@@ -103,10 +103,10 @@ def test_a_server_that_looks_healthy_but_answers_nothing_is_rolled_back(lab):
 
 
 def test_an_upgrade_that_a_power_cut_interrupted_is_still_rolled_back(lab):
-    first = lab.plc1.property("server", "InvocationID")
+    status = "/opt/modware/current/bin/modware status --json --keys /var/lib/modware-server"
     with ThreadPoolExecutor() as background:
         cut_off = background.submit(lab.play, "--limit", "plc1", succeeds=False)
-        until(lambda: lab.plc1.property("server", "InvocationID") != first, 300)
+        until(lambda: f'"{__version__}"' in lab.plc1.sh(status, check=False), 300)
         lab.plc1.cut_power()
         cut_off.result()
     lab.plc1.wait_for_boot()
