@@ -74,10 +74,10 @@ def measure(rig, quick):
     found = {}
     for case, (devices, masters, function) in list(_CASES.items())[: 1 if quick else None]:
         seconds, found[case] = 0.5 if quick else 5 + masters / 25, {}
-        for what, counter, start in (
-            ("instructions", _instructions, _under_callgrind),
-            ("calls", _system_calls, tunnels.modware),
-        ):
+        counters = [("calls", _system_calls, tunnels.modware)]
+        if devices == 1:  # under callgrind, the timers of many devices would swamp the requests
+            counters.append(("instructions", _instructions, _under_callgrind))
+        for what, counter, start in counters:
             with rig.briefly():
                 contender = start(rig, devices=devices)._replace(function=function)
                 server, client = _per_request(rig, counter, contender, masters, seconds)

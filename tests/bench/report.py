@@ -83,7 +83,7 @@ def counts(results):
     rows = [
         (
             case,
-            *(_number(each[f"{role}_instructions"]) for role in ("client", "server")),
+            *(_number(each.get(f"{role}_instructions")) for role in ("client", "server")),
             *(f"{each[f'{role}_calls']:.2f}" for role in ("client", "server")),
         )
         for case, each in results.items()
