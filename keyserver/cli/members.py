@@ -62,14 +62,14 @@ def enroll(
         click.echo(enroll_with_token(data_dir, details, expires, options.actor()))
         click.echo(f"On the box of {name}, run: modware join TOKEN --keys KEYS", err=True)
     with data_dir.store.read() as db:
-        alike, proxies = enrollment.spellings(db, name), Fleet(db, [name]).proxies
+        alike, proxy = enrollment.spellings(db, name), enrollment.require(db, name)
     for twin in {each for each in (SELF, *alike) if each.lower() == name.lower()} - {name}:
         click.echo(
             f"Warning: {twin} exists too, and differs only in letter case. "
             f"If you meant that one, run: keyserver remove {name}",
             err=True,
         )
-    if description.mac is None and (old := proxies[name].mac):
+    if description.mac is None and (old := proxy.mac):
         click.echo(
             f"The MAC is still {old}; change it with: keyserver set {name} --mac MAC", err=True
         )

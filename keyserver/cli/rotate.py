@@ -9,7 +9,7 @@ from keyserver.cli import options
 from keyserver.fleet import authority, enrollment, problems
 from keyserver.fleet.directory import DataDirectory
 from keyserver.fleet.presence import Presence
-from keyserver.fleet.rows import SELF
+from keyserver.fleet.rows import SELF, moment
 from keyserver.fleet.snapshot import Fleet, with_peers
 from modware.errors import SetupError
 from modware.runtime import notices
@@ -66,10 +66,11 @@ def _await_rotation(
     data_dir: DataDirectory, name: str, seconds: float, force: bool
 ) -> list[str] | None:
     """None once it has finished. Otherwise whom it waits for."""
-    give_up = time.monotonic() + seconds
+    give_up, fleet = time.monotonic() + seconds, None
     while True:
         with data_dir.store.read() as db:
-            fleet = with_peers(db, Fleet(db, [name]))
+            if fleet is None or fleet.moment != moment(db):
+                fleet = with_peers(db, Fleet(db, [name]))
             presence = Presence(db, fleet.only)
         keys = fleet.live_keys(name)
         if not keys:
